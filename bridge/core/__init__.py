@@ -1,0 +1,1 @@
+"""The point table, device life cycle, scheduler, write gate, audit trail and store."""

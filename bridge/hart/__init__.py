@@ -1,0 +1,1 @@
+"""The HART protocol as pure functions: bytes in, values out. No I/O and no asyncio."""

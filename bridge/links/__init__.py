@@ -1,0 +1,1 @@
+"""One HART master per loop: token passing on a serial line, or a HART-IP session."""

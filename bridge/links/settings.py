@@ -1,0 +1,44 @@
+"""The keys of a `[[loops]]` table that describe its link."""
+
+from typing import Annotated, Literal
+from urllib.parse import urlsplit
+
+from pydantic import Field, field_validator
+
+from bridge.hart.frame import Master
+from bridge.toml_input import ANY_CASE, Table, nearest, quote
+
+SERIAL_SERVER = "socket"
+HART_IP_TCP = "hart-ip"
+HART_IP_UDP = "hart-ip+udp"
+SCHEMES = (SERIAL_SERVER, HART_IP_TCP, HART_IP_UDP)
+
+
+class LinkSettings(Table):
+    url: str
+    baud: int = Field(default=1200, ge=300, le=1_000_000)
+    latency_ms: float = Field(default=50, ge=0, le=60_000)
+    master: Annotated[Master, ANY_CASE, Field(strict=False)] = Master.PRIMARY
+    rts: Annotated[Literal["off", "key", "key-inverted"], ANY_CASE] = "off"
+    listen_only: bool = False
+
+    @property
+    def is_hart_ip(self) -> bool:
+        return urlsplit(self.url).scheme in (HART_IP_TCP, HART_IP_UDP)
+
+    @field_validator("url")
+    @classmethod
+    def _check_url(cls, url: str) -> str:
+        if "://" not in url:
+            if not url.strip() or not url.isprintable():
+                raise ValueError('must name a serial port, such as "/dev/ttyUSB0"')
+            return url
+        parts = urlsplit(url)
+        if parts.scheme not in SCHEMES:
+            raise ValueError(
+                f"unknown scheme {quote(parts.scheme)}{nearest(parts.scheme, SCHEMES)}; "
+                "use a serial port's path, socket://, hart-ip:// or hart-ip+udp://"
+            )
+        if not parts.hostname or (parts.port is None and parts.scheme == SERIAL_SERVER):
+            raise ValueError(f'needs a host and a port, such as "{parts.scheme}://mux1:4001"')
+        return url

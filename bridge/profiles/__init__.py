@@ -1,0 +1,1 @@
+"""What each device type offers, as TOML, and its loader."""
