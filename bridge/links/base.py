@@ -19,7 +19,7 @@ class Request:
     data: bytes = b""
     preambles: int = MAX_PREAMBLES
     echo: bytes = b""
-    """What the data of a good reply starts with, where the command repeats its selector. It tells late replies apart."""
+    """What the data of a good reply starts with, where the command repeats its selector."""
 
 
 class Failure(Enum):
