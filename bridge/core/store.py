@@ -1,0 +1,167 @@
+"""The one SQLite store under `state_dir`. All of its I/O happens on a thread of its own."""
+
+import asyncio
+import itertools
+import json
+import logging
+import sqlite3
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+log = logging.getLogger(__name__)
+
+FILE_NAME = "store.sqlite3"
+MAX_WAITING = 1000
+_DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+
+T = TypeVar("T")
+
+
+class StoreError(Exception):
+    """The work was not done, and the store has logged why. Live data must go on without it."""
+
+
+@dataclass(frozen=True, slots=True)
+class Schema:
+    """One owner's tables. `versions[0]` holds the statements that make version 1; each later entry migrates."""
+
+    name: str
+    versions: Sequence[Sequence[str]]
+
+
+_FACTS = Schema("facts", [["CREATE TABLE facts (key TEXT PRIMARY KEY, value TEXT NOT NULL) WITHOUT ROWID"]])
+
+
+class Store:
+    def __init__(self, folder: Path) -> None:
+        self.file = folder / FILE_NAME
+        self.errors = 0
+        self.generation = 0
+        """Rises when a damaged file is set aside: whatever an owner remembers of its tables is then void."""
+        self._thread = ThreadPoolExecutor(1, "store")
+        self._connection: sqlite3.Connection | None = None
+        self._ready: set[str] = set()
+        self._waiting = 0
+        self._faults: dict[str, str] = {}
+        self._closed = False
+
+    async def run(self, schema: Schema, work: Callable[[sqlite3.Connection], T]) -> T:
+        """Runs `work` as one transaction, in the order of the calls, once `schema`'s tables are up to date."""
+        if self._closed or self._waiting >= MAX_WAITING:
+            self.errors += 1
+            raise StoreError("the store is closed" if self._closed else "the disk does not keep up")
+        self._waiting += 1
+        try:
+            return await asyncio.get_running_loop().run_in_executor(self._thread, self._run, schema, work)
+        finally:
+            self._waiting -= 1
+
+    async def facts(self, prefix: str) -> dict[str, Any]:
+        """The small JSON values kept under keys that start with `prefix`, by the rest of their key."""
+        query = "SELECT key, value FROM facts WHERE substr(key, 1, ?) = ?"
+        rows = await self.run(_FACTS, lambda db: db.execute(query, (len(prefix), prefix)).fetchall())
+        try:
+            return {key[len(prefix) :]: json.loads(value) for key, value in rows}
+        except ValueError:
+            log.error("%s: what is kept under %s is damaged and cannot be used", self.file, prefix)
+            raise StoreError("a stored value is damaged") from None
+
+    async def keep(self, key: str, value: object) -> None:
+        """Keeps a JSON value under `key`; None forgets it."""
+        if value is None:
+            await self.run(_FACTS, lambda db: db.execute("DELETE FROM facts WHERE key = ?", (key,)).rowcount)
+        else:
+            row = (key, json.dumps(value))
+            await self.run(_FACTS, lambda db: db.execute("REPLACE INTO facts VALUES (?, ?)", row).rowcount)
+
+    def size(self) -> int:
+        try:
+            return sum(file.stat().st_size for file in self._files() if file.exists())
+        except OSError:
+            return 0
+
+    async def close(self) -> None:
+        if not self._closed:
+            self._closed = True
+            await asyncio.get_running_loop().run_in_executor(self._thread, self._disconnect)
+            self._thread.shutdown(wait=False)
+
+    def _run(self, schema: Schema, work: Callable[[sqlite3.Connection], T]) -> T:
+        try:
+            try:
+                result = self._transact(schema, work)
+            except sqlite3.DatabaseError as error:
+                if getattr(error, "sqlite_errorcode", 0) & 0xFF not in _DAMAGE:
+                    raise
+                self._set_aside(error)
+                result = self._transact(schema, work)
+        except (sqlite3.Error, OSError, StoreError) as error:
+            self.errors += 1
+            if self._faults.get(schema.name) != str(error):
+                self._faults[schema.name] = str(error)
+                log.error(
+                    "%s: %s cannot be kept: %s. Check the disk; live data goes on.", self.file, schema.name, error
+                )
+            raise StoreError(str(error)) from error
+        return result
+
+    def _transact(self, schema: Schema, work: Callable[[sqlite3.Connection], T]) -> T:
+        db = self._connection = self._connection or self._connect()
+        changes = db.total_changes
+        with db:
+            db.execute("BEGIN")
+            if schema.name not in self._ready:
+                _migrate(db, schema)
+            result = work(db)
+        self._ready.add(schema.name)
+        # Reads go on working on a full disk, so only a write shows that the fault is over.
+        if db.total_changes != changes and self._faults.pop(schema.name, None):
+            log.info("%s: %s can be kept again", self.file, schema.name)
+        return result
+
+    def _connect(self) -> sqlite3.Connection:
+        db = sqlite3.connect(self.file, isolation_level=None, check_same_thread=False)
+        try:
+            # Owners batch their writes, so a sync for each transaction is affordable, and a power cut loses none.
+            db.executescript(
+                "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 8000000;"
+                "CREATE TABLE IF NOT EXISTS versions (name TEXT PRIMARY KEY, version INTEGER NOT NULL);"
+            )
+        except sqlite3.Error:
+            db.close()
+            raise
+        return db
+
+    def _disconnect(self) -> None:
+        if self._connection:
+            self._connection.close()
+        self._connection = None
+        self._ready.clear()
+
+    def _files(self) -> list[Path]:
+        return [self.file.with_name(FILE_NAME + suffix) for suffix in ("", "-wal", "-shm")]
+
+    def _set_aside(self, error: Exception) -> None:
+        names = (f"store.damaged-{number}.sqlite3" for number in itertools.count(1))
+        name = next(name for name in names if not self.file.with_name(name).exists())
+        # Renamed while still open, so that closing does not fold the log into the damaged file and delete it.
+        for file in self._files():
+            if file.exists():
+                file.rename(file.with_name(file.name.replace(FILE_NAME, name)))
+        self._disconnect()
+        self.generation += 1
+        log.error("%s is damaged (%s). It is kept as %s, and a new store is started.", self.file, error, name)
+
+
+def _migrate(db: sqlite3.Connection, schema: Schema) -> None:
+    row = db.execute("SELECT version FROM versions WHERE name = ?", (schema.name,)).fetchone()
+    found, known = row[0] if row else 0, len(schema.versions)
+    if found > known:
+        raise StoreError(f"a later release wrote version {found}, and this one reads up to {known}")
+    if found < known:
+        for statement in itertools.chain.from_iterable(schema.versions[found:]):
+            db.execute(statement)
+        db.execute("REPLACE INTO versions VALUES (?, ?)", (schema.name, known))

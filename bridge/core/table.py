@@ -1,0 +1,131 @@
+"""The point table: the only copy of every value. It lives on the event loop and has no locks."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from bridge.core.quality import Status
+from bridge.profiles.codecs import Value
+from bridge.profiles.layout import Layout
+from bridge.profiles.model import Point
+
+
+class Reading(NamedTuple):
+    value: Value
+    """Never NaN or infinite. The last value stays while the quality says that it is not current."""
+    quality: Status
+    timestamp: float
+    """Seconds since the epoch: when the value last arrived, or when its quality last changed."""
+    unit: str | None = None
+
+
+class Listener:
+    """A face's view of the table's changes. These are called on the hot path: they must be quick, and never raise."""
+
+    def points_changed(self, device: "DevicePoints", points: Sequence[Point]) -> None:
+        """Value, quality or unit changed. One call covers one reply; a reading that is merely newer makes none."""
+
+    def layout_changed(self, device: "DevicePoints", old: Layout | None) -> None:
+        """The device is new (`old` is None) or has other points. Take every reading afresh."""
+
+    def device_replaced(self, device: "DevicePoints") -> None:
+        """Another device has taken the place of the one known under this name, perhaps with the same layout."""
+
+    def device_removed(self, device: "DevicePoints") -> None:
+        """It has left the configuration."""
+
+
+class DevicePoints:
+    """One device's readings. A bit has none of its own: it is read from its word."""
+
+    def __init__(self, table: "PointTable", name: str, loop: str, writable: bool, layout: Layout, now: float) -> None:
+        self.name = name
+        self.loop = loop
+        self.writable = writable
+        self.layout = layout
+        self._table = table
+        self._readings = _first_readings(layout, now)
+        self._changed: dict[Point, None] = {}
+
+    def reading(self, point: Point) -> Reading:
+        if point.word is None:
+            return self._readings[self.layout.index[point]]
+        value, quality, timestamp, _ = self._readings[self.layout.index[point.word]]
+        return Reading(bool(value >> (point.bit or 0) & 1) if isinstance(value, int) else None, quality, timestamp)
+
+    def __getitem__(self, path: str) -> Reading:
+        return self.reading(self.layout.by_path[path])
+
+    def set(self, point: Point, new: Reading) -> None:
+        """For the core alone. Listeners hear of it at the next `publish`."""
+        index = self.layout.index[point]
+        old, self._readings[index] = self._readings[index], new
+        if old.value == new.value and old.quality is new.quality and old.unit == new.unit:
+            return
+        self._changed[point] = None
+        bits = self.layout.bits.get(point, ())
+        if bits and old.quality is new.quality and isinstance(old.value, int) and isinstance(new.value, int):
+            flipped = old.value ^ new.value
+            bits = [bit for bit in bits if flipped >> (bit.bit or 0) & 1]
+        self._changed.update(dict.fromkeys(bits))
+
+    def mark(self, points: Iterable[Point], quality: Status, now: float) -> None:
+        """Gives `points` another quality, and keeps their values."""
+        for point in points:
+            old = self.reading(point)
+            if old.quality is not quality:
+                self.set(point, Reading(old.value, quality, now, old.unit))
+
+    def publish(self) -> None:
+        if self._changed:
+            changed, self._changed = list(self._changed), {}
+            for listener in self._table.listeners:
+                listener.points_changed(self, changed)
+
+    def reshape(self, layout: Layout, now: float) -> None:
+        """Takes another layout. Points that it shares with the old one keep their readings."""
+        if layout is self.layout:
+            return
+        self.publish()
+        old, readings = self.layout, _first_readings(layout, now)
+        for index, point in enumerate(layout.points):
+            before = old.by_path.get(point.path)
+            if before and not point.word and (before.source, before.type) == (point.source, point.type):
+                readings[index] = self.reading(before)
+        self.layout, self._readings = layout, readings
+        for listener in self._table.listeners:
+            listener.layout_changed(self, old)
+
+    def announce_replacement(self) -> None:
+        for listener in self._table.listeners:
+            listener.device_replaced(self)
+
+
+def _first_readings(layout: Layout, now: float) -> list[Reading]:
+    shared: dict[tuple[bool, str | None], Reading] = {}
+    for key in {(point.readable, point.unit) for point in layout.points}:
+        shared[key] = Reading(None, Status.BadWaitingForInitialData if key[0] else Status.BadNotReadable, now, key[1])
+    return [shared[point.readable, point.unit] for point in layout.points]
+
+
+class PointTable:
+    def __init__(self) -> None:
+        self.devices: dict[str, DevicePoints] = {}
+        self.listeners: tuple[Listener, ...] = ()
+
+    def subscribe(self, listener: Listener) -> None:
+        """`listener` hears of changes from now on; the devices already here are in `devices`."""
+        self.listeners += (listener,)
+
+    def unsubscribe(self, listener: Listener) -> None:
+        self.listeners = tuple(other for other in self.listeners if other is not listener)
+
+    def add(self, name: str, loop: str, writable: bool, layout: Layout, now: float) -> DevicePoints:
+        device = self.devices[name] = DevicePoints(self, name, loop, writable, layout, now)
+        for listener in self.listeners:
+            listener.layout_changed(device, None)
+        return device
+
+    def remove(self, name: str) -> None:
+        device = self.devices.pop(name)
+        for listener in self.listeners:
+            listener.device_removed(device)
