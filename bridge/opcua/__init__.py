@@ -1,0 +1,1 @@
+"""The point table as an OPC UA address space."""
