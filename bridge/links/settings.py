@@ -18,7 +18,7 @@ class LinkSettings(Table):
     url: str
     baud: int = Field(default=1200, ge=300, le=1_000_000)
     latency_ms: float = Field(default=50, ge=0, le=60_000)
-    master: Annotated[Master, ANY_CASE, Field(strict=False)] = Master.PRIMARY
+    master: Annotated[Master, Field(strict=False), ANY_CASE] = Master.PRIMARY
     rts: Annotated[Literal["off", "key", "key-inverted"], ANY_CASE] = "off"
     listen_only: bool = False
 

@@ -1,0 +1,44 @@
+"""What both kinds of link share: opening again after a fault, and telling the loop of each change once."""
+
+import asyncio
+from abc import ABC, abstractmethod
+
+from bridge.links.base import Client, LinkStats, Trace
+from bridge.links.stream import LinkError
+
+_FIRST_DELAY = 0.25
+_LONGEST_DELAY = 4.0
+_STABLE_AFTER = 5.0
+
+
+class ReopeningLink(ABC):
+    def __init__(self, name: str, character_time: float) -> None:
+        self.name = name
+        self.character_time = character_time
+        self.stats = LinkStats()
+        self.trace: Trace | None = None
+        self._up: bool | None = None
+
+    async def run(self, client: Client) -> None:
+        """Serves until cancelled. An exception from the client ends it too, so that a bug cannot pass for silence."""
+        loop = asyncio.get_running_loop()
+        self._up, delay = None, _FIRST_DELAY
+        while True:
+            started = loop.time()
+            try:
+                await self._serve(client)
+            except LinkError as error:
+                if self._up and loop.time() - started > _STABLE_AFTER:
+                    delay = _FIRST_DELAY
+                self._report(client, False, str(error))
+            await asyncio.sleep(delay)
+            delay = min(2 * delay, _LONGEST_DELAY)
+
+    @abstractmethod
+    async def _serve(self, client: Client) -> None:
+        """Opens and serves until a LinkError, by when the request in hand has been failed."""
+
+    def _report(self, client: Client, up: bool, reason: str) -> None:
+        if up is not self._up:
+            self._up = up
+            client.link_changed(up, reason)
