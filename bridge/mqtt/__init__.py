@@ -1,0 +1,1 @@
+"""The point table as MQTT topics, and as a Sparkplug B edge node."""
