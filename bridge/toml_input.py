@@ -5,11 +5,20 @@ import difflib
 import json
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, get_args
 
 import tomli
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationError, ValidationInfo
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    PlainValidator,
+    ValidationError,
+    ValidationInfo,
+)
 from pydantic import model_validator as _model_validator
 from pydantic_core import ErrorDetails
 
@@ -73,6 +82,17 @@ Name = Annotated[str, AfterValidator(_plain_name)]
 """A name that is safe as one level of a topic or NodeId."""
 
 T = TypeVar("T", bound=Table)
+
+
+def keyword_of(kind: type[StrEnum]) -> PlainValidator:
+    """For an enum whose values are keywords, in any letter case: `Annotated[Role, keyword_of(Role)]`."""
+
+    def choose(value: object) -> StrEnum:
+        if not isinstance(value, str) or value.strip().lower() not in list(kind):
+            raise ValueError(f"{quote(value)} is not one of {', '.join(map(quote, kind))}")
+        return kind(value.strip().lower())
+
+    return PlainValidator(choose)
 
 
 def quote(value: object) -> str:

@@ -118,7 +118,7 @@ class Store:
             result = work(db)
         self._ready.add(schema.name)
         # Reads go on working on a full disk, so only a write shows that the fault is over.
-        if db.total_changes != changes and self._faults.pop(schema.name, None):
+        if db.total_changes != changes and self._faults.pop(schema.name, "") != "":
             log.info("%s: %s can be kept again", self.file, schema.name)
         return result
 

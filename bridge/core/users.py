@@ -10,9 +10,9 @@ from typing import Annotated, Self
 from pydantic import Field, field_validator, model_validator
 
 from bridge.profiles.model import Role
-from bridge.toml_input import ANY_CASE, FilePath, Table
+from bridge.toml_input import FilePath, Table, keyword_of
 
-RoleName = Annotated[Role, ANY_CASE, Field(strict=False)]
+RoleName = Annotated[Role, keyword_of(Role)]
 MAX_PASSWORD_BYTES = 1024
 
 # The PHC string format. 16 MB a try suits a small box; five passes make up for the modest memory.

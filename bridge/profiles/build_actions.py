@@ -1,0 +1,162 @@
+"""Turns the rows of a profile into actions and uploads."""
+
+from collections.abc import Iterable, Mapping
+
+from bridge.profiles import codecs, schema
+from bridge.profiles.build_points import bit_rows, check_read, spec_of
+from bridge.profiles.checking import NOW, coerce
+from bridge.profiles.codecs import Value, ValueType
+from bridge.profiles.model import Action, Argument, Axis, Condition, Field, Log, Point, Read, Role, Series, Step, Upload
+from bridge.profiles.source import Source, look_up
+
+INDEX = "index"
+LIMIT = "limit"
+
+
+def readable(points: Mapping[str, Point], path: str) -> Point:
+    point = look_up(points, path, "point")
+    if not point.readable:
+        raise ValueError(f"{path} is write-only, so it cannot be read here")
+    return point
+
+
+def build_actions(
+    source: Source, points: Mapping[str, Point], conditions: Mapping[str, Condition]
+) -> dict[str, Action]:
+    actions = {}
+    for key, entry in source.actions.items():
+        with source.at(entry.file, *entry.place):
+            row = entry.row
+            arguments = {name: _argument(source, name, argument, points) for name, argument in row.args.items()}
+            if isinstance(row, schema.UploadRow):
+                actions[key] = _upload(source, key, row, arguments)
+                continue
+            if row.role is Role.VIEWER:
+                raise ValueError("an action changes the device, and a viewer only reads; choose another role")
+            actions[key] = Action(
+                key=key,
+                name=row.name,
+                role=row.role,
+                arguments=tuple(arguments.values()),
+                require=tuple(look_up(conditions, name, "condition") for name in row.require),
+                steps=tuple(_step(step, arguments, points, conditions) for step in row.steps),
+                returns=tuple(readable(points, path).path for path in row.returns),
+                urgent=row.urgent,
+                cancels=row.cancels,
+            )
+    return actions
+
+
+def _argument(source: Source, key: str, row: schema.ArgumentRow, points: Mapping[str, Point]) -> Argument:
+    if key in ("id", "expires", INDEX, LIMIT):
+        raise ValueError(f'an argument cannot be called "{key}"; choose another name')
+    if row.like:
+        like = look_up(points, row.like, "point")
+        if like.secret:
+            raise ValueError(f"{row.like} is a secret, and arguments go into the audit trail")
+        spec = {
+            name: getattr(like, name) for name in ("name", "type", "codec", "unit", "minimum", "maximum", "options")
+        }
+    else:
+        spec = spec_of(source, row)
+    spec["name"] = row.name or spec["name"] or key
+    default = None if row.default is None else coerce(Argument(**spec, key=key), row.default)
+    return Argument(**spec, key=key, default=NOW if row.default == NOW else default)
+
+
+def _step(
+    row: schema.StepRow,
+    arguments: Mapping[str, Argument],
+    points: Mapping[str, Point],
+    conditions: Mapping[str, Condition],
+) -> Step:
+    if sum(bool(kind) for kind in (row.set, row.send, row.wait, row.pause)) != 1:
+        raise ValueError('a step has one of "set", "send", "wait" and "pause"')
+    values: dict[str, Value] = {}
+    for path, value in (row.set or {}).items():
+        point = look_up(points, path, "point")
+        if not point.writable:
+            raise ValueError(f'{path} has no "role", so it cannot be set')
+        if isinstance(value, str) and value.startswith("$") and value != NOW:
+            value = "$" + look_up(arguments, value[1:].lower(), "argument").key
+        else:
+            checked = coerce(point, value)
+            value = NOW if value == NOW else checked
+        values[path] = value
+    return Step(
+        set=values,
+        send=(row.send.command, bytes(row.send.data)) if row.send else None,
+        wait=look_up(conditions, row.wait, "condition") if row.wait else None,
+        timeout=row.timeout,
+        pause=row.pause or 0.0,
+        skip_same=row.skip_same,
+        always=row.always,
+    )
+
+
+def _upload(source: Source, key: str, row: schema.UploadRow, arguments: dict[str, Argument]) -> Action:
+    if not (row.header or row.series or row.log) or (row.series and row.log):
+        raise ValueError('an upload has a "header", with "series" or a "log" but not both')
+    names = {name: None for name, argument in arguments.items() if argument.codec}
+    header = tuple(_read(source, read, names) for read in row.header)
+    heading = _fields(header)
+    log = None
+    if row.log:
+        reads = tuple(_read(source, read, names | {INDEX: None}) for read in row.log.reads)
+        _known(_fields(reads), "field in a record", row.log.present)
+        _known(heading, "header field", row.log.count, *(field.unit_field for field in _fields(reads).values()))
+        index = codecs.integer(row.log.index_type)
+        index.encode(row.log.first + row.log.max - 1)
+        log = Log(row.log.first, row.log.max, index, row.log.count, row.log.present, reads)
+        arguments[LIMIT] = Argument(
+            key=LIMIT, name="Most records to read", type=ValueType.U16, minimum=1, maximum=log.max, default=log.max
+        )
+    _known(heading, "header field", row.present, *(field.unit_field for field in heading.values()))
+    series = []
+    for one in row.series:
+        _known(heading, "header field", one.unit_field, one.length, one.x.step_field)
+        parts = tuple(_read(source, part, names) for part in one.parts)
+        axis = Axis(one.x.name, one.x.unit, one.x.start, one.x.step, one.x.step_field)
+        series.append(Series(_field(source, one.key, one, 0), axis, parts, one.length))
+    select = Read(row.select.command, _request(row.select, names)) if row.select else None
+    check = row.select.check if row.select else None
+    check_read(check or 0)
+    upload = Upload(header, tuple(series), log, row.present, select, check)
+    role = Role.OPERATOR if select else Role.VIEWER
+    return Action(key=key, name=row.name, role=role, arguments=tuple(arguments.values()), upload=upload)
+
+
+def _fields(reads: Iterable[Read]) -> dict[str, Field]:
+    return {field.key: field for read in reads for field in read.fields}
+
+
+def _known(fields: Mapping[str, Field], what: str, *keys: str | None) -> None:
+    for key in filter(None, keys):
+        look_up(fields, key, what)
+
+
+def _request(row: schema.Selector, names: Mapping[str, None]) -> tuple[int | str, ...]:
+    for item in row.request:
+        if isinstance(item, str):
+            look_up(names, item.lower(), "argument")
+        elif type(item) is not int or not 0 <= item <= 255:
+            raise ValueError("a request lists bytes from 0 to 255 and the names of arguments")
+    return tuple(item.lower() if isinstance(item, str) else item for item in row.request)
+
+
+def _read(source: Source, row: schema.ReadRow | schema.SamplesRow, names: Mapping[str, None]) -> Read:
+    check_read(row.command)
+    if isinstance(row, schema.SamplesRow):
+        return Read(row.command, _request(row, names), offset=row.offset, count=row.count)
+    fields = tuple(_field(source, key, field, field.offset) for key, field in row.fields.items())
+    return Read(row.command, _request(row, names), fields)
+
+
+def _field(source: Source, key: str, row: schema.FieldRow | schema.SeriesRow, offset: int) -> Field:
+    if row.type == "bool":
+        raise ValueError(f'{key}: an upload has no Boolean fields; use "bits"')
+    bits = {bit.bit: name for name, bit in bit_rows(source, row).items()}
+    spec = spec_of(source, row)
+    return Field(
+        **spec, key=key, offset=offset, bits=bits or None, unit_field=row.unit_field, is_unit=row.type == "unit"
+    )

@@ -1,0 +1,170 @@
+"""Loads profiles, chooses one for a device, and hands out layouts."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+from bridge.hart.commands import Identity
+from bridge.profiles.build_actions import build_actions, readable
+from bridge.profiles.build_points import build_points, health_of
+from bridge.profiles.checking import coerce
+from bridge.profiles.layout import Layout, Shape
+from bridge.profiles.model import Condition, Login, Point, Profile
+from bridge.profiles.source import BUILT_IN, Source, look_up, read_source
+from bridge.profiles.standard import generic_points, standard_points
+from bridge.toml_input import InputError
+
+GENERIC = "generic"
+UNIT_REFERENCE = re.compile(r"\{([^{}]*)\}")
+"""In a profile's unit symbol: the path of the point whose text goes there."""
+
+
+def load_profile(file: Path) -> Profile:
+    """Raises InputError, with the file and key of every mistake."""
+    source = read_source(file)
+    main, device = source.main, source.main.device
+    with source.at(file, "device"):
+        if device.name == GENERIC:
+            raise ValueError(f'the name "{GENERIC}" is taken; choose another')
+        if device.hart_revision < 7 and (device.manufacturer_id is None or device.device_type > 0xFF):
+            raise ValueError('before HART 7, "device_type" is one byte and needs "manufacturer_id" beside it')
+    # Conditions are about points, and points require conditions: the first pass tells what the points are.
+    unresolved = Condition((), (), False, "")
+    conditions = _conditions(source, _points(source, dict.fromkeys(source.conditions, unresolved)))
+    source.raise_problems()
+    points = _points(source, conditions)
+    actions = build_actions(source, points, conditions)
+    _check_references(source, points)
+    readers = {entry.family.read for entry in source.points.values() if entry.family} & {9, 33}
+    with source.at(file):
+        if len(readers) > 1 or (readers == {9} and device.hart_revision == 5):
+            raise ValueError("device variables are read with Command 9 or with 33, and HART 5 has only 33")
+    source.raise_problems()
+    return Profile(
+        **device.model_dump(exclude={"device_revisions", "commands", "dynamic", "dynamic_poll", "no_date"}),
+        device_revisions=tuple(device.device_revisions),
+        commands=frozenset(device.commands),
+        dynamic=tuple(device.dynamic),
+        variable_command=33 if 33 in readers or device.hart_revision == 5 else 9,
+        units=main.units,
+        login=Login(**main.login.model_dump()) if main.login else None,
+        points=tuple(points.values()),
+        actions=actions,
+    )
+
+
+def _points(source: Source, conditions: Mapping[str, Condition]) -> dict[str, Point]:
+    main, device = source.main, source.main.device
+    shared = standard_points(
+        device.hart_revision, device.status_bytes, device.commands, device.dynamic_poll, main.units
+    )
+    points = {point.path: point for point in shared}
+    for path, name in main.health.items():
+        with source.at(source.file, "health", path):
+            point = look_up({p.path: p for p in shared if p.word}, path, "standard status bit")
+            health = health_of(name)
+            points[path] = replace(point, health=health, alarm=(point.alarm or "warning") if health else None)
+    for point in build_points(source, conditions):
+        entry = source.points[(point.word or point).path]
+        with source.at(entry.file, *entry.place):
+            if points.setdefault(point.path, point) is not point:
+                raise ValueError(f"there is already a point {point.path}; choose another name")
+    source.raise_problems()
+    return points
+
+
+def _conditions(source: Source, points: Mapping[str, Point]) -> dict[str, Condition]:
+    conditions = {}
+    for key, entry in source.conditions.items():
+        with source.at(entry.file, *entry.place):
+            row = entry.row
+            if bool(row.is_) == bool(row.is_not) or not row.point:
+                raise ValueError('a condition has a "point", and either "is" or "is_not"')
+            subjects = [readable(points, path) for path in row.point]
+            values = {coerce(subject, value): None for subject in subjects for value in row.is_ or row.is_not or ()}
+            conditions[key] = Condition(tuple(row.point), tuple(values), not row.is_, row.reason)
+    return conditions
+
+
+def _check_references(source: Source, points: Mapping[str, Point]) -> None:
+    for code, symbol in source.main.units.items():
+        for path in UNIT_REFERENCE.findall(symbol):
+            with source.at(source.file, "units", str(code)):
+                readable(points, path)
+    if login := source.main.login:
+        with source.at(source.file, "login"):
+            readable(points, login.level)
+            if not (look_up(points, login.user, "point").writable and look_up(points, login.password, "point").secret):
+                raise ValueError('"user" must name a writable point, and "password" one with secret = true')
+    for point in points.values():
+        for path in filter(None, (point.settled_by, point.witness)):
+            entry = source.points[(point.word or point).path]
+            with source.at(entry.file, *entry.place, "bits"):
+                readable(points, path)
+
+
+@cache
+def _built_in() -> dict[str, Profile]:
+    return {profile.name: profile for profile in map(load_profile, sorted(BUILT_IN.glob("*.toml")))}
+
+
+class Library:
+    """The built-in profiles and those in `profile_dir`, which go first."""
+
+    def __init__(self, profile_dir: Path | None = None) -> None:
+        own = _load_folder(profile_dir) if profile_dir else {}
+        built_in = {name: profile for name, profile in _built_in().items() if name not in own}
+        self.profiles = own | built_in | {GENERIC: Profile(name=GENERIC, commands=frozenset({50}))}
+        self._layouts: dict[Shape, Layout] = {}
+
+    def choose(self, identity: Identity) -> Profile:
+        return next(
+            (profile for profile in self.profiles.values() if profile.matches(identity)), self.profiles[GENERIC]
+        )
+
+    def layout_of(self, name: str) -> Layout:
+        """The layout of a profile; for the generic one, that of a HART 7 device with a full Command 48."""
+        look_up(self.profiles, name, "profile")
+        return self.layout(Shape(status_bytes=25) if name == GENERIC else Shape(name))
+
+    def layout(self, shape: Shape) -> Layout:
+        profile = self.profiles[shape.profile]
+        if profile.hart_revision:
+            shape = Shape(profile.name, profile.hart_revision, profile.status_bytes)
+        if shape not in self._layouts:
+            points = profile.points or (
+                *standard_points(shape.hart_revision, shape.status_bytes),
+                *generic_points(shape.hart_revision, shape.status_bytes, shape.variables),
+            )
+            self._layouts[shape] = Layout(shape, profile, points, profile.actions)
+        return self._layouts[shape]
+
+
+def _load_folder(folder: Path) -> dict[str, Profile]:
+    try:
+        files = sorted(file for file in folder.iterdir() if file.suffix.lower() == ".toml" and file.name[0] != ".")
+    except OSError as error:
+        raise InputError([f"{folder}: the profile folder cannot be read: {error.strerror}"]) from None
+    profiles: dict[str, Profile] = {}
+    problems: list[str] = []
+    for file in files:
+        try:
+            profile = load_profile(file)
+        except InputError as error:
+            problems += error.problems
+            continue
+        if clash := next((other for other in profiles.values() if _overlap(profile, other)), None):
+            problems.append(f'{file}: device: the profile "{clash.name}" has the same name or identity; keep one')
+        profiles[profile.name] = profile
+    if problems:
+        raise InputError(problems)
+    return profiles
+
+
+def _overlap(one: Profile, other: Profile) -> bool:
+    same_type = (one.hart_revision, one.device_type) == (other.hart_revision, other.device_type)
+    same_maker = one.hart_revision == 7 or one.manufacturer_id == other.manufacturer_id
+    revisions = set(one.device_revisions or range(256)) & set(other.device_revisions or range(256))
+    return one.name == other.name or (same_type and same_maker and bool(revisions))
