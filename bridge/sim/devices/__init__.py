@@ -1,0 +1,60 @@
+"""Simulated field devices. They answer as their manuals say, and none has been compared with real hardware."""
+
+from functools import cache, lru_cache
+
+from bridge.profiles.layout import Layout
+from bridge.profiles.library import Library
+from bridge.sim.devices.device import FOREVER, Device, Request
+from bridge.sim.devices.icon import Icon
+from bridge.sim.devices.icon_v2 import IconV2
+from bridge.sim.devices.transmitter import REVISIONS, Transmitter, transmitter_layout
+
+__all__ = ["FOREVER", "Device", "Icon", "IconV2", "Request", "Transmitter", "kinds", "make_device"]
+
+_BEHAVIOURS: dict[str, type[Device]] = {
+    "biffi-icon3000-r2": IconV2,
+    "biffi-icon3000-r1": Icon,
+}
+_FIRST_DEVICE_ID = 0x010000
+
+
+@cache
+def _built_in() -> Library:
+    return Library()
+
+
+def kinds(library: Library | None = None) -> list[str]:
+    """What `make_device` can make."""
+    profiles = (library or _built_in()).profiles.values()
+    return [*sorted(profile.name for profile in profiles if not profile.is_generic), *REVISIONS]
+
+
+def make_device(
+    kind: str, *, address: int = 0, device_id: int | None = None, tag: str | None = None, library: Library | None = None
+) -> Device:
+    """A device of a profile, or a plain transmitter. Its id and tag follow from its address unless they are given."""
+    if kind in REVISIONS and not (library and kind in library.profiles):
+        layout = transmitter_layout(kind)
+        behaviour: type[Device] = Transmitter
+    elif kind in kinds(library):
+        layout = (library or _built_in()).layout_of(kind)
+        behaviour = _behaviour(layout)
+    else:
+        raise ValueError(f'there is no device "{kind}"; choose from {", ".join(kinds(library))}')
+    last = 15 if layout.profile.hart_revision == 5 else 63
+    if not 0 <= address <= last:
+        raise ValueError(f"the polling address of {kind} is 0 to {last}, not {address}")
+    device_id = _FIRST_DEVICE_ID + address if device_id is None else device_id
+    if not 0 <= device_id <= 0xFFFFFF:
+        raise ValueError(f"a device id has 24 bits, and {device_id} does not fit")
+    return behaviour(layout, address, device_id, f"SIM-{address}" if tag is None else tag)
+
+
+@lru_cache(maxsize=64)
+def _behaviour(layout: Layout) -> type[Device]:
+    """A profile that extends a built-in one keeps its behaviour: it has the same device type, and all its points."""
+    for name, behaviour in _BEHAVIOURS.items():
+        model = _built_in().layout_of(name)
+        if model.profile.device_type == layout.profile.device_type and model.by_path.keys() <= layout.by_path.keys():
+            return behaviour
+    return Device
