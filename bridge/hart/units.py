@@ -24,9 +24,10 @@ UNITS: dict[int, str] = {
     124: "bbl liq", 125: "oz", 126: "ft·lbf", 127: "kW", 128: "kWh", 129: "hp", 130: "ft³/h", 131: "m³/min",
     132: "bbl/s", 133: "bbl/min", 134: "bbl/h", 135: "bbl/d", 136: "gal/h", 137: "impgal/s", 138: "L/h", 139: "ppm",
     140: "Mcal/h", 141: "MJ/h", 142: "Btu/h", 143: "°", 144: "rad", 145: "inH2O at 60 °F", 146: "µg/L",
-    147: "µg/m³", 148: "% consistency", 149: "vol%", 150: "% steam quality", 152: "ft³/lb", 153: "pF", 154: "mL/L",
-    155: "µL/L", 160: "% Plato", 161: "% LEL", 162: "Mcal", 163: "kΩ", 164: "MJ", 165: "Btu", 166: "Nm³", 167: "NL",
-    168: "scf", 169: "ppb", 235: "gal/d", 236: "hL", 237: "MPa", 238: "inH2O at 4 °C", 239: "mmH2O at 4 °C",
+    147: "µg/m³", 148: "% consistency", 149: "vol%", 150: "% steam quality", 151: "ft-in-16ths", 152: "ft³/lb",
+    153: "pF", 154: "mL/L", 155: "µL/L", 160: "% Plato", 161: "% LEL", 162: "Mcal", 163: "kΩ", 164: "MJ",
+    165: "Btu", 166: "Nm³", 167: "NL", 168: "scf", 169: "ppb", 235: "gal/d", 236: "hL", 237: "MPa",
+    238: "inH2O at 4 °C", 239: "mmH2O at 4 °C",
 }  # fmt: skip
 
 _CODES = {symbol: code for code, symbol in UNITS.items()}

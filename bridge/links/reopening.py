@@ -1,14 +1,19 @@
 """What both kinds of link share: opening again after a fault, and telling the loop of each change once."""
 
 import asyncio
+import logging
+import math
 from abc import ABC, abstractmethod
 
 from bridge.links.base import Client, LinkStats, Trace
 from bridge.links.stream import LinkError
 
+log = logging.getLogger(__name__)
+
 _FIRST_DELAY = 0.25
 _LONGEST_DELAY = 4.0
 _STABLE_AFTER = 5.0
+_NEW_CAUSE_PERIOD = 600.0  # garbage can give another cause at each attempt
 
 
 class ReopeningLink(ABC):
@@ -18,6 +23,8 @@ class ReopeningLink(ABC):
         self.stats = LinkStats()
         self.trace: Trace | None = None
         self._up: bool | None = None
+        self._reason = ""
+        self._new_cause_at = -math.inf
 
     async def run(self, client: Client) -> None:
         """Serves until cancelled. An exception from the client ends it too, so that a bug cannot pass for silence."""
@@ -40,5 +47,10 @@ class ReopeningLink(ABC):
 
     def _report(self, client: Client, up: bool, reason: str) -> None:
         if up is not self._up:
-            self._up = up
+            self._up, self._reason = up, reason
             client.link_changed(up, reason)
+        elif not up and reason != self._reason:
+            now = asyncio.get_running_loop().time()
+            if now - self._new_cause_at > _NEW_CAUSE_PERIOD:
+                self._reason, self._new_cause_at = reason, now
+                log.warning("%s: still down: %s", self.name, reason)

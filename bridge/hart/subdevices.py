@@ -1,0 +1,50 @@
+"""How a gateway or multiplexer lists the devices behind it: Commands 74 and 84."""
+
+from dataclasses import dataclass
+
+from bridge.hart.commands import ReplyError
+from bridge.hart.values import decode_text
+
+READ_CAPABILITIES = 74
+READ_SUBDEVICE = 84
+PROTOCOL_BRIDGE = 0x04
+"""In the flags of Command 0: the device has sub-devices."""
+
+
+@dataclass(frozen=True, slots=True)
+class SubDevice:
+    index: int
+    card: int
+    channel: int
+    manufacturer_id: int
+    device_type: int
+    device_id: int
+    hart_revision: int
+    long_address: bytes
+    long_tag: str
+    """A HART 5 device has none, and gateways give its message instead."""
+
+
+def read_subdevice_count(data: bytes) -> int:
+    """From the reply to Command 74: how many sub-devices there are. Their indices start at 1."""
+    if len(data) < 5:
+        raise ReplyError(f"Command 74 returned {len(data)} bytes, and the device count needs 5")
+    # The gateway counts itself, as index 0.
+    return max(0, int.from_bytes(data[3:5]) - 1)
+
+
+def read_subdevice(data: bytes) -> SubDevice:
+    """From the reply to Command 84, whose request is the 16-bit index."""
+    if len(data) < 12:
+        raise ReplyError(f"Command 84 returned {len(data)} bytes, and a sub-device's identity needs 12")
+    return SubDevice(
+        index=int.from_bytes(data[:2]),
+        card=data[2],
+        channel=data[3],
+        manufacturer_id=int.from_bytes(data[4:6]),
+        device_type=int.from_bytes(data[6:8]),
+        device_id=int.from_bytes(data[8:11]),
+        hart_revision=data[11],
+        long_address=bytes((data[6] & 0x3F,)) + data[7:11],
+        long_tag=decode_text(data[12:44]),
+    )

@@ -1,0 +1,260 @@
+"""Simulated devices behind a HART-IP server, on TCP and UDP."""
+
+import asyncio
+import errno
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Self, cast
+
+from bridge.hart.frame import Frame, FrameError, Kind, Master, decode
+from bridge.hart.hartip import (
+    SUBSCRIBE,
+    Message,
+    MessageError,
+    MessageId,
+    MessageType,
+    SessionStatus,
+    Splitter,
+    read_datagram,
+    read_inactivity_ms,
+)
+from bridge.hart.status import Response
+from bridge.sim.base import WireDevice
+from bridge.sim.gateway import Gateway, reply_to
+
+_UNREAD_LIMIT = 1 << 20
+_PUBLISH_BATCH = 32  # devices at a time, so that a large plant does not overflow a client's socket
+_PORT_ATTEMPTS = 20
+
+
+@dataclass(slots=True, eq=False)
+class Peer:
+    """A client, however it is connected."""
+
+    send: Callable[[bytes], None]
+    hang_up: Callable[[], None]
+    inactivity: float = 0.0
+    expires: float = math.inf
+    subscribed: bool = False
+    published: int = 0
+
+
+class HartIpServer:
+    """`async with HartIpServer(devices) as server` serves at `server.url` and `server.udp_url`.
+
+    Without `gateway` the devices answer by themselves, polling addresses included. With it they are sub-devices, and
+    `delay` makes their answers delayed responses. `delay` and `publish_period` are on the devices' clock, which runs
+    `speed` times faster than ours. Like a real gateway, it continues UDP sessions on a second port.
+    """
+
+    def __init__(
+        self,
+        devices: list[WireDevice],
+        port: int = 0,
+        host: str = "127.0.0.1",
+        *,
+        gateway: bool = False,
+        delay: float | None = None,
+        speed: float = 1.0,
+        publish_period: float = 1.0,
+        max_inactivity_ms: int = 600_000,
+        max_sessions: int = 32,
+    ) -> None:
+        self.devices = devices
+        self.port = port
+        self.host = host
+        self.gateway = Gateway(devices, delay) if gateway else None
+        self.speed = speed
+        self.publish_period = publish_period
+        self.max_inactivity_ms = max_inactivity_ms
+        self.max_sessions = max_sessions
+        self.sessions: set[Peer] = set()
+        self.watch: Callable[[Message], None] | None = None
+        """Sees every message, in both directions."""
+        self._origin: float | None = None
+        self._closers: list[Callable[[], object]] = []
+        self._connections: set[Peer] = set()
+
+    @property
+    def url(self) -> str:
+        return f"hart-ip://{f'[{self.host}]' if ':' in self.host else self.host}:{self.port}"
+
+    @property
+    def udp_url(self) -> str:
+        return self.url.replace("hart-ip", "hart-ip+udp", 1)
+
+    @property
+    def now(self) -> float:
+        """The devices' clock, which starts at its first use."""
+        time = asyncio.get_running_loop().time()
+        if self._origin is None:
+            self._origin = time
+        return (time - self._origin) * self.speed
+
+    async def __aenter__(self) -> Self:
+        await self.plug()
+        return self
+
+    async def __aexit__(self, *exc_info: object) -> None:
+        self.unplug()
+        await asyncio.sleep(0)  # the transports close their sockets on the next turn
+
+    async def plug(self) -> None:
+        """Listens, on the same port as before if there was one."""
+        for attempts_left in reversed(range(1 if self.port else _PORT_ATTEMPTS)):
+            try:
+                await self._listen()
+                return
+            except OSError as error:
+                self.unplug()
+                # A port that is free for TCP may be taken for UDP.
+                if error.errno != errno.EADDRINUSE or not attempts_left:
+                    raise
+
+    def unplug(self) -> None:
+        while self._closers:
+            self._closers.pop()()
+        for peer in self.sessions | self._connections:
+            self.end(peer)
+
+    def handle(self, peer: Peer, message: Message) -> None:
+        if self.watch:
+            self.watch(message)
+        if message.type is not MessageType.REQUEST:
+            return
+        if message.id == MessageId.INITIATE:
+            self._initiate(peer, message)
+        elif peer not in self.sessions:
+            self.end(peer)
+            return
+        elif message.id == MessageId.FRAME:
+            if reply := self._respond(peer, decode(message.body)):
+                self._send(peer, Message(MessageType.RESPONSE, message.id, message.sequence, reply.encode()))
+        else:
+            known = message.id in (MessageId.KEEP_ALIVE, MessageId.CLOSE)
+            self._send(peer, Message(MessageType.RESPONSE if known else MessageType.NAK, message.id, message.sequence))
+        peer.expires = asyncio.get_running_loop().time() + peer.inactivity
+        if message.id == MessageId.CLOSE or peer not in self.sessions:
+            self.end(peer)
+
+    def end(self, peer: Peer) -> None:
+        self.sessions.discard(peer)
+        peer.hang_up()
+
+    async def _listen(self) -> None:
+        loop = asyncio.get_running_loop()
+        tcp = await loop.create_server(lambda: _Connection(self, self._connections), self.host, self.port)
+        self._closers.append(tcp.close)
+        port = tcp.sockets[0].getsockname()[1]
+        datagrams = _Datagrams(self)
+        for number in port, 0:
+            transport, _ = await loop.create_datagram_endpoint(lambda: datagrams, (self.host, number))
+            self._closers.append(transport.abort)
+        self._closers.append(loop.create_task(self._publish()).cancel)
+        self._closers.append(loop.create_task(self._expire()).cancel)
+        self.port = port
+
+    def _initiate(self, peer: Peer, message: Message) -> None:
+        asked = read_inactivity_ms(message.body)
+        granted = min(asked, self.max_inactivity_ms)
+        status = SessionStatus.SUCCESS if granted == asked else SessionStatus.TIMER_CHANGED
+        if peer not in self.sessions and len(self.sessions) >= self.max_sessions:
+            status = SessionStatus.ALL_SESSIONS_IN_USE
+        else:
+            peer.inactivity = granted / 1000
+            self.sessions.add(peer)
+        body = message.body[:1] + granted.to_bytes(4)
+        self._send(peer, Message(MessageType.RESPONSE, message.id, message.sequence, body, status))
+
+    def _respond(self, peer: Peer, request: Frame) -> Frame | None:
+        if request.kind is not Kind.REQUEST:
+            return None
+        if request.command == SUBSCRIBE:
+            if len(request.data) < 7:
+                return reply_to(request, response_code=Response.TOO_FEW_BYTES)
+            peer.subscribed = bool(request.data[6] & 1)
+            return reply_to(request, request.data[:7])
+        now = self.now
+        if self.gateway:
+            return self.gateway.respond(request, now)
+        return next((reply for device in self.devices if (reply := device.respond(request, now))), None)
+
+    def _send(self, peer: Peer, message: Message) -> None:
+        if self.watch:
+            self.watch(message)
+        peer.send(message.encode())
+
+    async def _publish(self) -> None:
+        while True:
+            starts = range(0, max(1, len(self.devices)), _PUBLISH_BATCH)
+            for start in starts:
+                await asyncio.sleep(self.publish_period / self.speed / len(starts))
+                subscribers = [peer for peer in self.sessions if peer.subscribed]
+                for device in self.devices[start : start + _PUBLISH_BATCH] if subscribers else ():
+                    if device.bursting:
+                        body = device.burst(Master.PRIMARY, self.now).encode()
+                        for peer in subscribers:
+                            peer.published = (peer.published + 1) & 0xFFFF
+                            self._send(peer, Message(MessageType.PUBLISH, MessageId.FRAME, peer.published, body))
+
+    async def _expire(self) -> None:
+        while True:
+            await asyncio.sleep(min(1.0, self.max_inactivity_ms / 4000))
+            now = asyncio.get_running_loop().time()
+            for peer in [peer for peer in self.sessions if now > peer.expires]:
+                self.end(peer)
+
+
+class _Connection(asyncio.Protocol):
+    def __init__(self, server: HartIpServer, connections: set[Peer]) -> None:
+        self._server = server
+        self._connections = connections
+        self._splitter = Splitter()
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        self._peer = Peer(self._send, transport.close)
+        self._connections.add(self._peer)
+
+    def data_received(self, data: bytes) -> None:
+        try:
+            for message in self._splitter.feed(data):
+                self._server.handle(self._peer, message)
+        except (MessageError, FrameError):
+            self._server.end(self._peer)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._connections.discard(self._peer)
+        self._server.end(self._peer)
+
+    def _send(self, data: bytes) -> None:
+        if self._transport.get_write_buffer_size() > _UNREAD_LIMIT:
+            self._transport.abort()
+        elif not self._transport.is_closing():
+            self._transport.write(data)
+
+
+class _Datagrams(asyncio.DatagramProtocol):
+    """Serves both UDP ports, and answers from the one that was opened last."""
+
+    def __init__(self, server: HartIpServer) -> None:
+        self._server = server
+        self._peers: dict[Any, Peer] = {}
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.DatagramTransport, transport)
+
+    def datagram_received(self, data: bytes, addr: Any) -> None:
+        peer = self._peers.get(addr) or Peer(partial(self._transport.sendto, addr=addr), partial(self._forget, addr))
+        try:
+            for message in read_datagram(data):
+                self._server.handle(peer, message)
+        except (MessageError, FrameError):
+            self._server.end(peer)
+        if peer in self._server.sessions:
+            self._peers[addr] = peer
+
+    def _forget(self, addr: Any) -> None:
+        self._peers.pop(addr, None)
