@@ -1,0 +1,264 @@
+"""Store and forward: every change that a stream's consumers may have missed, in order.
+
+A change is first `recent`: it is being sent live, and is forgotten once the broker has confirmed it. If that fails it
+joins a chunk in memory. Chunks are saved together every few seconds, and deleted once their replay is confirmed.
+"""
+
+import asyncio
+import contextlib
+import json
+import logging
+import sqlite3
+import zlib
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from bridge.core.patterns import matcher
+from bridge.core.quality import Status
+from bridge.core.store import Schema, Store, StoreError
+from bridge.core.table import Reading
+from bridge.mqtt.settings import BufferSettings
+from bridge.profiles.model import Point
+
+log = logging.getLogger(__name__)
+
+GROUP = 200
+"""The most changes in one message."""
+CHUNK = 400
+MAX_RECENT = 20_000
+MAX_UNSAVED = 100_000
+_SAVE_EARLY = 10_000
+_ROW_OVERHEAD = 48
+
+_SCHEMA = Schema(
+    "mqtt_buffer",
+    [
+        [
+            # AUTOINCREMENT, so that an id that has been replayed never comes back.
+            "CREATE TABLE mqtt_chunks (id INTEGER PRIMARY KEY AUTOINCREMENT, stream TEXT NOT NULL,"
+            " changes INTEGER NOT NULL, bytes INTEGER NOT NULL, data BLOB NOT NULL)",
+            "CREATE INDEX mqtt_chunks_by_stream ON mqtt_chunks (stream, id, changes, bytes)",
+            "CREATE TABLE mqtt_streams (stream TEXT PRIMARY KEY, changes INTEGER NOT NULL, bytes INTEGER NOT NULL)",
+        ]
+    ],
+)
+
+Change = tuple[Point, Reading]
+Record = tuple[str, list[tuple[str, Reading]]]
+"""A device's name, and the paths and readings that changed together."""
+
+
+@dataclass(slots=True, eq=False)
+class Chunk:
+    records: list[Record] = field(default_factory=list)
+    changes: int = 0
+    sealed: bool = False
+    row: tuple[int, int] | None = None
+    """Once it is in the store: the store's generation, and the id of its last row."""
+
+
+class Buffer:
+    def __init__(self, stream: str, settings: BufferSettings, store: Store) -> None:
+        self.position = 0
+        """How many groups of changes have been added."""
+        self.dropped = 0
+        self.replayed = 0
+        self.stored = 0
+        self.stored_bytes = 0
+        self.filled = asyncio.Event()
+        """Set while there may be something to replay."""
+        self.filled.set()
+        self._stream = stream
+        self._store = store
+        self._save_interval = settings.save_interval
+        self._max_bytes = int(settings.max_mb * 1_000_000)
+        self._matches = None if "*" in settings.paths else matcher(settings.paths)
+        self._wanted: dict[Point, bool] = {}
+        self._recent: deque[tuple[int, str, Sequence[Change]]] = deque()
+        self._recent_changes = 0
+        self._unsaved: deque[Chunk] = deque()
+        self._unsaved_changes = 0
+        self._save_now = asyncio.Event()
+        self._lock = asyncio.Lock()
+        self._replayed_row = (store.generation, 0)
+        self._dropping = False
+
+    @property
+    def waiting(self) -> int:
+        return self.stored + self._unsaved_changes
+
+    @property
+    def oldest_unconfirmed(self) -> int | None:
+        return self._recent[0][0] if self._recent else None
+
+    def add(self, device: str, changes: Sequence[Change]) -> None:
+        if self._matches:
+            changes = [change for change in changes if self._is_wanted(change[0])]
+        if changes and self._max_bytes:
+            self.position += 1
+            self._recent.append((self.position, device, changes))
+            self._recent_changes += len(changes)
+            if self._recent_changes > MAX_RECENT:
+                self.keep_recent()
+
+    def confirm(self, position: int) -> None:
+        """The broker has had every change up to `position` live."""
+        while self._recent and self._recent[0][0] <= position:
+            self._recent_changes -= len(self._recent.popleft()[2])
+
+    def keep_recent(self) -> None:
+        """Keeps all that is unconfirmed for replay. Keeping only the doubtful ones would break their order."""
+        for _, device, changes in self._recent:
+            for start in range(0, len(changes), GROUP):
+                if not self._unsaved or self._unsaved[-1].sealed or self._unsaved[-1].changes >= CHUNK:
+                    self._unsaved.append(Chunk())
+                group = [(point.path, reading) for point, reading in changes[start : start + GROUP]]
+                self._unsaved[-1].records.append((device, group))
+                self._unsaved[-1].changes += len(group)
+            self.filled.set()
+        self._unsaved_changes += self._recent_changes
+        self._recent.clear()
+        self._recent_changes = 0
+        while self._unsaved_changes > MAX_UNSAVED:
+            self._drop(self._unsaved[0].changes, "the store does not take them")
+            self._forget(self._unsaved[0])
+        if self._unsaved_changes >= _SAVE_EARLY:
+            self._save_now.set()
+
+    async def run(self) -> None:
+        with contextlib.suppress(StoreError):
+            self.stored, self.stored_bytes = await self._store.run(_SCHEMA, lambda db: self._count(db, 0, 0))
+        while True:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(self._save_interval):
+                    await self._save_now.wait()
+            self._save_now.clear()
+            # Shielded, since a transaction goes on when its task is cancelled, and would be made a second time.
+            if not await asyncio.shield(self.save()):
+                await asyncio.sleep(self._save_interval)
+
+    async def save(self) -> bool:
+        """Moves what is in memory to the store. If the store fails, it stays in memory."""
+        async with self._lock:
+            chunks = list(self._unsaved)
+            if not chunks:
+                return True
+            chunks[-1].sealed = True
+            try:
+                rows, dropped, totals = await self._store.run(_SCHEMA, lambda db: self._insert(db, chunks))
+            except StoreError:
+                return False
+            self.stored, self.stored_bytes = totals
+            for chunk, row in zip(chunks, rows, strict=True):
+                chunk.row = row
+                self._forget(chunk)
+            self._drop(dropped, "it is full (buffer.max_mb)")
+            return True
+
+    async def oldest(self) -> Chunk | None:
+        """The next changes to replay. They stay until `discard`. If the store cannot be read, memory goes first."""
+        async with self._lock:
+            try:
+                chunk, damaged, (self.stored, self.stored_bytes) = await self._store.run(_SCHEMA, self._select)
+            except StoreError:
+                chunk = None
+            else:
+                self._drop(damaged, "they are damaged")
+                if chunk is None and not self._unsaved:
+                    self.filled.clear()
+                    self._dropping = False
+            if chunk is None and self._unsaved:
+                chunk = self._unsaved[0]
+                chunk.sealed = True
+            return chunk
+
+    async def discard(self, chunk: Chunk) -> None:
+        """The broker has confirmed the replay of `chunk`."""
+        self.replayed += chunk.changes
+        async with self._lock:
+            self._forget(chunk)
+            if chunk.row:
+                # Remembered here as well, so that a disk too full to delete on does not repeat the replay for ever.
+                self._replayed_row = chunk.row
+                with contextlib.suppress(StoreError):
+                    self.stored, self.stored_bytes = await self._store.run(_SCHEMA, self._delete_replayed)
+
+    def _is_wanted(self, point: Point) -> bool:
+        if point not in self._wanted:
+            self._wanted[point] = bool(self._matches and self._matches(point.path))
+        return self._wanted[point]
+
+    def _forget(self, chunk: Chunk) -> None:
+        if self._unsaved and self._unsaved[0] is chunk:
+            self._unsaved_changes -= self._unsaved.popleft().changes
+
+    def _drop(self, changes: int, why: str) -> None:
+        self.dropped += changes
+        if changes and not self._dropping:
+            self._dropping = True
+            log.warning("the buffer of the %s stream drops its oldest changes: %s", self._stream, why)
+
+    # The rest runs on the store's thread.
+
+    def _insert(
+        self, db: sqlite3.Connection, chunks: list[Chunk]
+    ) -> tuple[list[tuple[int, int]], int, tuple[int, int]]:
+        rows, added = [], 0
+        for chunk in chunks:
+            data = zlib.compress(json.dumps(chunk.records, separators=(",", ":")).encode(), 1)
+            values = (self._stream, chunk.changes, len(data) + _ROW_OVERHEAD, data)
+            cursor = db.execute("INSERT INTO mqtt_chunks (stream, changes, bytes, data) VALUES (?, ?, ?, ?)", values)
+            rows.append((self._store.generation, cursor.lastrowid or 0))
+            added += len(data) + _ROW_OVERHEAD
+        totals = before = self._count(db, sum(chunk.changes for chunk in chunks), added)
+        if (excess := totals[1] - self._max_bytes) > 0:
+            sizes = db.execute("SELECT id, bytes FROM mqtt_chunks WHERE stream = ? ORDER BY id", (self._stream,))
+            last = 0
+            while excess > 0 and (row := sizes.fetchone()):
+                last, excess = row[0], excess - row[1]
+            sizes.close()
+            totals = self._delete(db, last)
+        return rows, before[0] - totals[0], totals
+
+    def _select(self, db: sqlite3.Connection) -> tuple[Chunk | None, int, tuple[int, int]]:
+        chunk, damaged = Chunk(sealed=True), 0
+        query = "SELECT id, changes, data FROM mqtt_chunks WHERE stream = ? AND id > ? ORDER BY id"
+        rows = db.execute(query, (self._stream, self._last_replayed()))
+        while chunk.changes + damaged < CHUNK and (row := rows.fetchone()):
+            chunk.row = (self._store.generation, row[0])
+            try:
+                chunk.records += _decode(row[2])
+                chunk.changes += row[1]
+            except (ValueError, TypeError, zlib.error):
+                damaged += row[1]
+        rows.close()
+        return chunk if chunk.row else None, damaged, self._count(db, 0, 0)
+
+    def _last_replayed(self) -> int:
+        generation, row = self._replayed_row
+        return row if generation == self._store.generation else 0
+
+    def _delete_replayed(self, db: sqlite3.Connection) -> tuple[int, int]:
+        return self._delete(db, self._last_replayed())
+
+    def _delete(self, db: sqlite3.Connection, last: int) -> tuple[int, int]:
+        rows, which = "FROM mqtt_chunks WHERE stream = ? AND id <= ?", (self._stream, last)
+        changes, size = db.execute(f"SELECT total(changes), total(bytes) {rows}", which).fetchone()
+        db.execute(f"DELETE {rows}", which)
+        return self._count(db, -int(changes), -int(size))
+
+    def _count(self, db: sqlite3.Connection, changes: int, size: int) -> tuple[int, int]:
+        """Adds to the stream's totals, and returns them."""
+        old = db.execute("SELECT changes, bytes FROM mqtt_streams WHERE stream = ?", (self._stream,)).fetchone()
+        totals = (old[0] + changes, old[1] + size) if old else (changes, size)
+        if changes or size:
+            db.execute("REPLACE INTO mqtt_streams VALUES (?, ?, ?)", (self._stream, *totals))
+        return totals
+
+
+def _decode(data: bytes) -> list[Record]:
+    return [
+        (device, [(path, Reading(value, Status(quality), time, unit)) for path, (value, quality, time, unit) in group])
+        for device, group in json.loads(zlib.decompress(data))
+    ]

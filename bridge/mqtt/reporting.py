@@ -1,0 +1,142 @@
+"""Report by exception: which of the table's changes go out, and when."""
+
+import asyncio
+import random
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from bridge.core.patterns import matcher
+from bridge.core.table import DevicePoints, Listener, Reading
+from bridge.mqtt.settings import ReportRule
+from bridge.mqtt.stream import Stream
+from bridge.profiles.codecs import ValueType
+from bridge.profiles.layout import Layout
+from bridge.profiles.model import Point
+
+_MEASURES = {ValueType(name) for name in ("u8", "u16", "u32", "s8", "s16", "s32", "float")}
+
+
+@dataclass(frozen=True, slots=True)
+class _Limit:
+    deadband: float
+    min_interval: float
+
+
+@dataclass(frozen=True, slots=True)
+class _Plan:
+    limits: dict[Point, _Limit]
+    heartbeats: dict[float, list[Point]]
+
+
+@dataclass(slots=True)
+class _Memory:
+    """One device's last reports and timers. Only points under a rule appear in it."""
+
+    plan: _Plan
+    last: dict[Point, tuple[Reading, float]] = field(default_factory=dict)
+    timers: dict[Point | float, asyncio.TimerHandle] = field(default_factory=dict)
+
+
+class Reporter(Listener):
+    """Stands between the table and one stream."""
+
+    def __init__(self, rules: Sequence[ReportRule], stream: Stream) -> None:
+        self._rules = [(matcher(rule.paths), rule) for rule in rules]
+        self._stream = stream
+        self._loop = asyncio.get_running_loop()
+        self._plans: dict[Layout, _Plan] = {}
+        self._memories: dict[DevicePoints, _Memory] = {}
+        stream.on_snapshot = self._forget_reports
+
+    def points_changed(self, device: DevicePoints, points: Sequence[Point]) -> None:
+        changes = [(point, device.reading(point)) for point in points]
+        if (memory := self._memories.get(device)) and memory.plan.limits:
+            now = self._loop.time()
+            changes = [change for change in changes if self._is_due(device, memory, *change, now)]
+        if changes:
+            self._stream.report(device, changes)
+
+    def layout_changed(self, device: DevicePoints, old: Layout | None) -> None:
+        self._drop(device)
+        if self._rules:
+            memory = self._memories[device] = _Memory(self._plan(device.layout))
+            for interval in memory.plan.heartbeats:
+                # Devices beat out of step, so that a large plant does not send everything in one moment.
+                first = interval * random.uniform(0.1, 1)
+                memory.timers[interval] = self._loop.call_later(first, self._beat, device, memory, interval)
+        self._stream.renew(device)
+
+    def device_replaced(self, device: DevicePoints) -> None:
+        self._stream.renew(device)
+
+    def device_removed(self, device: DevicePoints) -> None:
+        self._drop(device)
+        self._stream.remove(device)
+
+    def close(self) -> None:
+        for device in list(self._memories):
+            self._drop(device)
+
+    def _is_due(self, device: DevicePoints, memory: _Memory, point: Point, new: Reading, now: float) -> bool:
+        limit = memory.plan.limits.get(point)
+        if limit is None:
+            return True
+        if point in memory.last:
+            old, then = memory.last[point]
+            if old.quality is new.quality and old.unit == new.unit:
+                if not _differs(old, new, limit.deadband):
+                    return False
+                if now < then + limit.min_interval:
+                    if point not in memory.timers:
+                        memory.timers[point] = self._loop.call_at(then + limit.min_interval, self._retry, device, point)
+                    return False
+        memory.last[point] = (new, now)
+        return True
+
+    def _retry(self, device: DevicePoints, point: Point) -> None:
+        del self._memories[device].timers[point]
+        self.points_changed(device, [point])
+
+    def _beat(self, device: DevicePoints, memory: _Memory, interval: float) -> None:
+        memory.timers[interval] = self._loop.call_later(interval, self._beat, device, memory, interval)
+        points = memory.plan.heartbeats[interval]
+        for point in points:
+            if point in memory.last:
+                memory.last[point] = (device.reading(point), memory.last[point][1])
+        self._stream.repeat(device, points)
+
+    def _forget_reports(self, device: DevicePoints) -> None:
+        """Consumers are about to get the table's own values, so a deadband cannot count from the last report."""
+        if memory := self._memories.get(device):
+            memory.last.clear()
+
+    def _drop(self, device: DevicePoints) -> None:
+        if memory := self._memories.pop(device, None):
+            for timer in memory.timers.values():
+                timer.cancel()
+
+    def _plan(self, layout: Layout) -> _Plan:
+        if layout not in self._plans:
+            limits, heartbeats = {}, defaultdict(list)
+            for point in layout.points:
+                rules = [rule for matches, rule in self._rules if matches(point.path)]
+                deadband = _last([rule.deadband for rule in rules]) if point.type in _MEASURES else 0
+                min_interval = _last([rule.min_interval for rule in rules])
+                if deadband or min_interval:
+                    limits[point] = _Limit(deadband, min_interval)
+                if (heartbeat := _last([rule.heartbeat for rule in rules])) and point.readable:
+                    heartbeats[heartbeat].append(point)
+            self._plans[layout] = _Plan(limits, dict(heartbeats))
+        return self._plans[layout]
+
+
+def _last(settings: list[float | None]) -> float:
+    return next((setting for setting in reversed(settings) if setting is not None), 0)
+
+
+def _differs(old: Reading, new: Reading, deadband: float) -> bool:
+    if deadband and isinstance(old.value, int | float) and isinstance(new.value, int | float):
+        # 0.3 - 0.2 is a hair under 0.1.
+        return abs(new.value - old.value) >= deadband * (1 - 1e-9)
+    return old.value != new.value
