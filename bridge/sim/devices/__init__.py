@@ -5,15 +5,19 @@ from functools import cache, lru_cache
 from bridge.profiles.layout import Layout
 from bridge.profiles.library import Library
 from bridge.sim.devices.device import FOREVER, Device, Request
+from bridge.sim.devices.fsm import Fsm
 from bridge.sim.devices.icon import Icon
 from bridge.sim.devices.icon_v2 import IconV2
+from bridge.sim.devices.imvs import Imvs
 from bridge.sim.devices.transmitter import REVISIONS, Transmitter, transmitter_layout
 
-__all__ = ["FOREVER", "Device", "Icon", "IconV2", "Request", "Transmitter", "kinds", "make_device"]
+__all__ = ["FOREVER", "Device", "Fsm", "Icon", "IconV2", "Imvs", "Request", "Transmitter", "kinds", "make_device"]
 
 _BEHAVIOURS: dict[str, type[Device]] = {
     "biffi-icon3000-r2": IconV2,
     "biffi-icon3000-r1": Icon,
+    "biffi-imvs2000": Imvs,
+    "abb-fsm4000": Fsm,
 }
 _FIRST_DEVICE_ID = 0x010000
 

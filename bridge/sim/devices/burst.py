@@ -63,14 +63,15 @@ class BurstMode:
         if not self.messages:
             return None
         revision = self._device.hart_revision
-        since, handler = {
+        handlers: dict[int, tuple[int, Callable[[bytes], bytes | Reply]]] = {
             103: (7, self._write_period),
             104: (7, self._write_trigger),
             105: (6, self._read),
             107: (6, self._write_variables),
             108: (5, self._write_command),
             109: (5, self._control),
-        }.get(command, (0, None))
+        }
+        since, handler = handlers.get(command, (0, None))
         return handler if revision >= since else None
 
     def next_request(self) -> tuple[int, bytes]:

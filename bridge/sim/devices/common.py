@@ -45,7 +45,8 @@ def _write_range(device: DeviceState, data: bytes) -> bytes:
     unit, upper, lower = struct.unpack(">B2f", request)
     own, high, low, span = struct.unpack_from(">B3f", device.records[SENSOR], 3)
     upper, lower = convert(upper, unit, own), convert(lower, unit, own)
-    select(upper is not None and lower is not None)
+    if upper is None or lower is None:
+        raise Refused(Response.INVALID_SELECTION)
     for wrong, code in (
         (not lower <= high, _LOWER_TOO_HIGH),
         (lower < low, _LOWER_TOO_LOW),

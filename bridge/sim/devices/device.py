@@ -244,6 +244,8 @@ class Device(DeviceState):
         elif point.block and point.block in self.records:
             self.put_record(point.block, with_value(self.records[point.block], point, value))
         elif point.variable is not None and isinstance(value, int | float) and self.unit(point.variable) != NOT_USED:
+            if point.codec:
+                point.codec.encode(value)  # raises for what the device could not send
             self.put_variable(point.variable, value)
         else:
             raise KeyError(f"{point.path} cannot be set on the device")

@@ -312,7 +312,13 @@ class Icon(Device):
         ready = self.selector == "remote" and not self.alarmed
         no_open, no_close = self._interlocked(1), self._interlocked(-1)
         positioner = self.loop_current_mode or self.commands & Command.POSITIONER
-        first = {0: position <= 0, 1: position >= 100, 2: way < 0, 3: way > 0, 4: self.esd or self.pst}
+        first: dict[int, object] = {
+            0: position <= 0,
+            1: position >= 100,
+            2: way < 0,
+            3: way > 0,
+            4: self.esd or self.pst,
+        }
         first |= {_SELECTOR_BITS[self.selector]: True, 8: no_open, 9: no_close, 10: self.fail_safe, 16: ready}
         first |= {18: 0 < position < 100, 29: positioner}
         second = {5: ready and not no_close and position > 0, 6: ready and not no_open and position < 100}

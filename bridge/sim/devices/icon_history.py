@@ -41,7 +41,8 @@ def stroke_curve(moment: datetime, direction: int, seconds: float) -> Curve:
 
 def torque_at(position: float, direction: int) -> float:
     """Highest where the valve leaves or enters its seat."""
-    return 24 + (38 if direction == OPENING else 30) * math.exp(-max(position, 0) / 6) + 3 * math.sin(position / 9)
+    position = min(max(position, 0), 100)
+    return 24 + (38 if direction == OPENING else 30) * math.exp(-position / 6) + 3 * math.sin(position / 9)
 
 
 def pst_curve(moment: datetime, from_open: bool, travel: int, stroke_time: float, mode: int) -> Curve:

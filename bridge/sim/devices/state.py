@@ -27,6 +27,8 @@ class DeviceState:
 
     parameter_errors: ClassVar[WriteErrors] = WriteErrors()
     variable_errors: ClassVar[WriteErrors] = WriteErrors(too_large=6, too_small=6, illegal=6)
+    hides_write_only: ClassVar[bool] = True
+    """Whether a variable that the profile never reads answers as "not used"."""
 
     def __init__(self, layout: Layout, address: int, device_id: int, tag: str) -> None:
         self.template = template = template_of(layout)
@@ -212,7 +214,7 @@ class DeviceState:
         point = self.template.variables.get(actual)
         if code in (PERCENT_OF_RANGE, LOOP_CURRENT):
             raw = float32(self.variable(code))
-        elif point is None or not point.readable:
+        elif point is None or (self.hides_write_only and not point.readable):
             return NOT_USED, values.NAN, _NOT_THERE
         elif self.is_integer(point):
             raw = (int(self.variables[actual]) & 0xFFFF_FFFF).to_bytes(4)

@@ -52,6 +52,7 @@ class Template:
         }
         """The read command of each family, by its write command."""
         self.variable_writes = {point.write.command for point in self.variables.values() if point.write}
+        self.secrets = [point for point in layout.points if point.secret]
         self.status_points = [
             point for point in layout.points if (point.word or point).block == ADDITIONAL_STATUS and point.health
         ]
