@@ -13,6 +13,8 @@ import zlib
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cache
+from typing import NamedTuple
 
 from bridge.core.patterns import matcher
 from bridge.core.quality import Status
@@ -49,13 +51,19 @@ Record = tuple[str, list[tuple[str, Reading]]]
 """A device's name, and the paths and readings that changed together."""
 
 
+class _Rows(NamedTuple):
+    generation: int
+    first: int
+    last: int
+
+
 @dataclass(slots=True, eq=False)
 class Chunk:
     records: list[Record] = field(default_factory=list)
     changes: int = 0
     sealed: bool = False
-    row: tuple[int, int] | None = None
-    """Once it is in the store: the store's generation, and the id of its last row."""
+    rows: _Rows | None = None
+    """Where it is in the store, once it is there."""
 
 
 class Buffer:
@@ -73,15 +81,14 @@ class Buffer:
         self._store = store
         self._save_interval = settings.save_interval
         self._max_bytes = int(settings.max_mb * 1_000_000)
-        self._matches = None if "*" in settings.paths else matcher(settings.paths)
-        self._wanted: dict[Point, bool] = {}
+        self._matches = None if "*" in settings.paths else cache(matcher(settings.paths))
         self._recent: deque[tuple[int, str, Sequence[Change]]] = deque()
         self._recent_changes = 0
         self._unsaved: deque[Chunk] = deque()
         self._unsaved_changes = 0
         self._save_now = asyncio.Event()
         self._lock = asyncio.Lock()
-        self._replayed_row = (store.generation, 0)
+        self._replayed = _Rows(store.generation, 0, 0)
         self._dropping = False
 
     @property
@@ -94,7 +101,7 @@ class Buffer:
 
     def add(self, device: str, changes: Sequence[Change]) -> None:
         if self._matches:
-            changes = [change for change in changes if self._is_wanted(change[0])]
+            changes = [change for change in changes if self._matches(change[0].path)]
         if changes and self._max_bytes:
             self.position += 1
             self._recent.append((self.position, device, changes))
@@ -151,7 +158,7 @@ class Buffer:
                 return False
             self.stored, self.stored_bytes = totals
             for chunk, row in zip(chunks, rows, strict=True):
-                chunk.row = row
+                chunk.rows = row
                 self._forget(chunk)
             self._drop(dropped, "it is full (buffer.max_mb)")
             return True
@@ -178,16 +185,12 @@ class Buffer:
         self.replayed += chunk.changes
         async with self._lock:
             self._forget(chunk)
-            if chunk.row:
-                # Remembered here as well, so that a disk too full to delete on does not repeat the replay for ever.
-                self._replayed_row = chunk.row
+            if rows := chunk.rows:
+                if rows.first == 0:
+                    # Remembered, so that a disk too full to delete on does not repeat the replay for ever.
+                    self._replayed = rows
                 with contextlib.suppress(StoreError):
-                    self.stored, self.stored_bytes = await self._store.run(_SCHEMA, self._delete_replayed)
-
-    def _is_wanted(self, point: Point) -> bool:
-        if point not in self._wanted:
-            self._wanted[point] = bool(self._matches and self._matches(point.path))
-        return self._wanted[point]
+                    self.stored, self.stored_bytes = await self._store.run(_SCHEMA, lambda db: self._delete(db, rows))
 
     def _forget(self, chunk: Chunk) -> None:
         if self._unsaved and self._unsaved[0] is chunk:
@@ -201,15 +204,13 @@ class Buffer:
 
     # The rest runs on the store's thread.
 
-    def _insert(
-        self, db: sqlite3.Connection, chunks: list[Chunk]
-    ) -> tuple[list[tuple[int, int]], int, tuple[int, int]]:
+    def _insert(self, db: sqlite3.Connection, chunks: list[Chunk]) -> tuple[list[_Rows], int, tuple[int, int]]:
         rows, added = [], 0
         for chunk in chunks:
             data = zlib.compress(json.dumps(chunk.records, separators=(",", ":")).encode(), 1)
             values = (self._stream, chunk.changes, len(data) + _ROW_OVERHEAD, data)
             cursor = db.execute("INSERT INTO mqtt_chunks (stream, changes, bytes, data) VALUES (?, ?, ?, ?)", values)
-            rows.append((self._store.generation, cursor.lastrowid or 0))
+            rows.append(_Rows(self._store.generation, cursor.lastrowid or 0, cursor.lastrowid or 0))
             added += len(data) + _ROW_OVERHEAD
         totals = before = self._count(db, sum(chunk.changes for chunk in chunks), added)
         if (excess := totals[1] - self._max_bytes) > 0:
@@ -218,34 +219,30 @@ class Buffer:
             while excess > 0 and (row := sizes.fetchone()):
                 last, excess = row[0], excess - row[1]
             sizes.close()
-            totals = self._delete(db, last)
+            totals = self._delete(db, _Rows(self._store.generation, 0, last))
         return rows, before[0] - totals[0], totals
 
     def _select(self, db: sqlite3.Connection) -> tuple[Chunk | None, int, tuple[int, int]]:
         chunk, damaged = Chunk(sealed=True), 0
         query = "SELECT id, changes, data FROM mqtt_chunks WHERE stream = ? AND id > ? ORDER BY id"
-        rows = db.execute(query, (self._stream, self._last_replayed()))
+        after = self._replayed.last if self._replayed.generation == self._store.generation else 0
+        rows = db.execute(query, (self._stream, after))
         while chunk.changes + damaged < CHUNK and (row := rows.fetchone()):
-            chunk.row = (self._store.generation, row[0])
+            chunk.rows = _Rows(self._store.generation, 0, row[0])
             try:
                 chunk.records += _decode(row[2])
                 chunk.changes += row[1]
             except (ValueError, TypeError, zlib.error):
                 damaged += row[1]
         rows.close()
-        return chunk if chunk.row else None, damaged, self._count(db, 0, 0)
+        return chunk if chunk.rows else None, damaged, self._count(db, 0, 0)
 
-    def _last_replayed(self) -> int:
-        generation, row = self._replayed_row
-        return row if generation == self._store.generation else 0
-
-    def _delete_replayed(self, db: sqlite3.Connection) -> tuple[int, int]:
-        return self._delete(db, self._last_replayed())
-
-    def _delete(self, db: sqlite3.Connection, last: int) -> tuple[int, int]:
-        rows, which = "FROM mqtt_chunks WHERE stream = ? AND id <= ?", (self._stream, last)
-        changes, size = db.execute(f"SELECT total(changes), total(bytes) {rows}", which).fetchone()
-        db.execute(f"DELETE {rows}", which)
+    def _delete(self, db: sqlite3.Connection, rows: _Rows) -> tuple[int, int]:
+        if rows.generation != self._store.generation:
+            return self._count(db, 0, 0)
+        source, which = "FROM mqtt_chunks WHERE stream = ? AND id BETWEEN ? AND ?", (self._stream, *rows[1:])
+        changes, size = db.execute(f"SELECT total(changes), total(bytes) {source}", which).fetchone()
+        db.execute(f"DELETE {source}", which)
         return self._count(db, -int(changes), -int(size))
 
     def _count(self, db: sqlite3.Connection, changes: int, size: int) -> tuple[int, int]:

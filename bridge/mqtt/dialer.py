@@ -143,8 +143,10 @@ class Dialer:
 
     def _tell(self, broker: Broker, level: int, text: str) -> None:
         """Logs `text` once, until a connection has lasted. The first reconnections are told too."""
-        if (broker, text) not in self._told or (level == logging.INFO and self._short_lives < 3):
-            self._told.add((broker, text))
+        # One fault can show in several ways, as a TLS alert or as a reset, so it is known by its advice.
+        key = (broker, text.rpartition(". ")[2])
+        if key not in self._told or (level == logging.INFO and self._short_lives < 3):
+            self._told.add(key)
             log.log(level, "%s %s: %s", self.stream.label, broker, text)
 
 

@@ -8,6 +8,7 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from weakref import WeakKeyDictionary
 
 from bridge import __version__
 from bridge.core.gateway import Gateway
@@ -48,7 +49,7 @@ class PlainStream(Stream):
         self.name_clashes = 0
         self._inbox = Inbox(self.root, self)
         self._state_topic, self._info_topic = f"{self.root}/state", f"{self.root}/info"
-        self._plans: dict[Layout, _Plan] = {}
+        self._plans: WeakKeyDictionary[Layout, _Plan] = WeakKeyDictionary()
         self._instance = secrets.token_hex(8)
         self._broker = ""
         self._first_info: dict[str, bytes] = {}

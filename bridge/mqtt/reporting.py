@@ -5,6 +5,7 @@ import random
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from weakref import WeakKeyDictionary
 
 from bridge.core.patterns import matcher
 from bridge.core.table import DevicePoints, Listener, Reading
@@ -45,7 +46,7 @@ class Reporter(Listener):
         self._rules = [(matcher(rule.paths), rule) for rule in rules]
         self._stream = stream
         self._loop = asyncio.get_running_loop()
-        self._plans: dict[Layout, _Plan] = {}
+        self._plans: WeakKeyDictionary[Layout, _Plan] = WeakKeyDictionary()
         self._memories: dict[DevicePoints, _Memory] = {}
         stream.on_snapshot = self._forget_reports
 

@@ -194,6 +194,10 @@ class Stream(ABC):
     async def drain(self, connection: Connection) -> None:
         """Sends all that is owed but history, and waits until the broker has it."""
         self._history = None
+        for waiting in self._waiting.values():
+            # If time runs out, it should not be the process values that are left behind.
+            fast = {point: True for point in waiting.points if point.poll is PollClass.FAST}
+            waiting.points = fast | waiting.points
         await self._pump(connection, until_idle=True)
         position = self.sent_position()
         await connection.confirmed()

@@ -7,6 +7,7 @@ import itertools
 import logging
 from collections.abc import Generator, Sequence
 from functools import partial
+from weakref import WeakValueDictionary
 
 from bridge import __version__
 from bridge.core.gateway import Gateway
@@ -46,8 +47,8 @@ class EdgeNode(Stream):
         self._host_topic = f"{SPARKPLUG_NAMESPACE}/STATE/{own.primary_host}"
         self._bd_seq = self._born_bd_seq = self._saved_bd_seq = -1
         self._seq = 0
-        self._catalogues: dict[Layout, Catalogue] = {}
-        self._bases: dict[str, tuple[Layout, int]] = {}
+        self._catalogues: WeakValueDictionary[Layout, Catalogue] = WeakValueDictionary()
+        self._declared: dict[str, tuple[Catalogue, int | None]] = {}
         self._next_base = itertools.count(ALIASES_PER_DEVICE, ALIASES_PER_DEVICE)
         self._born: set[str] = set()
         self._born_for_history: set[str] = set()
@@ -120,6 +121,8 @@ class EdgeNode(Stream):
 
     def renew(self, device: DevicePoints) -> None:
         self._bury(device.name)
+        # Its next birth has new aliases, so that a host which misses it cannot write to the wrong point.
+        self._declared.pop(device.name, None)
         super().renew(device)
 
     def takes_changes(self, device: DevicePoints) -> bool:
@@ -127,14 +130,12 @@ class EdgeNode(Stream):
 
     def send_changes(self, connection: Connection, device: DevicePoints, changes: Sequence[Change]) -> None:
         if device.name in self._born:
-            body = self._catalogue(device).data(changes, self._base(device))
-            self._publish(connection, "DDATA", device.name, body)
+            catalogue, base = self._declared[device.name]
+            self._publish(connection, "DDATA", device.name, catalogue.data(changes, base))
 
     def send_snapshot(self, connection: Connection, name: str) -> Steps:
         device = self.table.devices.get(name)
-        if device is None:
-            self._bases.pop(name, None)
-        elif _is_online(device):
+        if device and _is_online(device):
             self.cover(device)
             body = yield from self._build_birth(device)
             if body and _is_online(device):
@@ -153,8 +154,9 @@ class EdgeNode(Stream):
         points = device.layout.by_path if device else {}
         changes = [(points[path], r) for path, r in stored if path in points and metrics.fits(points[path], r.value)]
         self.buffer.dropped += len(stored) - len(changes)
-        if device and changes:
-            self._publish(connection, "DDATA", name, self._catalogue(device).data(changes, self._base(device), True))
+        if changes:
+            catalogue, base = self._declared[name]
+            self._publish(connection, "DDATA", name, catalogue.data(changes, base, historical=True))
         yield
 
     def replay_ended(self) -> None:
@@ -202,11 +204,17 @@ class EdgeNode(Stream):
 
     def _build_birth(self, device: DevicePoints) -> Generator[None, None, bytes | None]:
         """None if the device changes shape, or leaves, meanwhile."""
-        catalogue, base, parts = self._catalogue(device), self._base(device), []
+        if device.name not in self._declared:
+            self._declared[device.name] = (
+                self._catalogue(device),
+                next(self._next_base) if self._own.aliases else None,
+            )
+        declared = catalogue, base = self._declared[device.name]
+        parts = []
         for first in catalogue.parts:
             parts.append(catalogue.birth_part(device, first, base))
             yield
-            if self.table.devices.get(device.name) is not device or device.layout is not catalogue.layout:
+            if self._declared.get(device.name) is not declared:
                 return None
         return b"".join(parts) + catalogue.birth_ending(base)
 
@@ -227,17 +235,8 @@ class EdgeNode(Stream):
         return topic if device is None else f"{topic}/{device}"
 
     def _catalogue(self, device: DevicePoints) -> Catalogue:
-        if device.layout not in self._catalogues:
-            self._catalogues[device.layout] = Catalogue(device.layout)
-        return self._catalogues[device.layout]
-
-    def _base(self, device: DevicePoints) -> int | None:
-        """Other points get other aliases, so that a host which missed a birth cannot write to the wrong one."""
-        if not self._own.aliases:
-            return None
-        if device.name not in self._bases or self._bases[device.name][0] is not device.layout:
-            self._bases[device.name] = (device.layout, next(self._next_base))
-        return self._bases[device.name][1]
+        catalogue = self._catalogues[device.layout] = self._catalogues.get(device.layout) or Catalogue(device.layout)
+        return catalogue
 
     def _receive(self, connection: Connection, message: Message) -> None:
         if message.topic == self._host_topic:
@@ -257,7 +256,7 @@ class EdgeNode(Stream):
 
     def _take_orders(self, name: str, message: Message, late: bool) -> None:
         device = self.table.devices.get(name)
-        catalogue, base = (self._catalogue(device), self._base(device)) if device else (None, None)
+        catalogue, base = self._declared.get(name) or (self._catalogue(device) if device else None, None)
         digest = hashlib.sha256(message.payload).digest()
         for place, order in enumerate(parse_orders(message.payload, catalogue, base)):
             fingerprint = digest + bytes([place]) if order.stamped or order.request.id is not None else None
