@@ -44,7 +44,20 @@ _CURRENT_SIMULATED, _PULSES_SIMULATED, _ADJUSTMENT, _DIAGNOSTIC_WARNING = 0x0010
 _REQUEST_SIZES = {
     **dict.fromkeys((0, 1, 2, 3, 12, 13, 14, 15, 16, 38, 48, 145, 168, 170, 235), 0),
     **dict.fromkeys((6, 44, 128, 130, 132, 140, 160, 162, 166, 173, 180, 190, 225, 230), 1),
-    17: 24, 18: 21, 19: 3, 34: 4, 35: 9, 40: 4, 45: 4, 46: 4, 129: 2, 131: 3, 133: 6, 146: 4, 167: 9, 169: 16,
+    17: 24,
+    18: 21,
+    19: 3,
+    34: 4,
+    35: 9,
+    40: 4,
+    45: 4,
+    46: 4,
+    129: 2,
+    131: 3,
+    133: 6,
+    146: 4,
+    167: 9,
+    169: 16,
 }
 
 
@@ -61,6 +74,7 @@ class Fsm(Device):
         self._job: tuple[int, float] | None = None
         """The status bits of the test or adjustment that is running, and when it ends."""
         self._derived = bytes(len(self.records[ADDITIONAL_STATUS]))
+        self.hardware_revision = 0
         fsm_diagnostics.pad_records(self)
         self.set_parameter(U8, _ADDRESS, address)
         self._show_settings()

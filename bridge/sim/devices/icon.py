@@ -174,11 +174,10 @@ class Icon(Device):
         if block == LOOP:
             self._obey(self.commands)
         elif block == ADDITIONAL_STATUS:
+            new = self.records[block]
             for (byte, bit), (code, place) in self.status_map.items():
-                new = self.records[block][byte]
-                if (new ^ old[byte]) >> bit & 1:
-                    self.put_variable(code, with_bit(int(self.variables[code]), place, new >> bit & 1))
-                    break
+                if (new[byte] ^ old[byte]) >> bit & 1:
+                    self.put_variable(code, with_bit(int(self.variables[code]), place, new[byte] >> bit & 1))
         self.show()
 
     def restarted(self) -> None:
