@@ -21,6 +21,10 @@ class FrameError(ValueError):
     """Bytes that are not a HART frame."""
 
 
+class ChecksumError(FrameError):
+    """Bytes that have a frame's shape and the wrong checksum."""
+
+
 class Kind(IntEnum):
     BURST = 1
     REQUEST = 2
@@ -93,7 +97,7 @@ def decode(raw: bytes) -> Frame:
     if len(raw) <= head or len(raw) != head + raw[head - 1] + 1:
         raise FrameError("the byte count does not match the frame's length")
     if checksum(raw):
-        raise FrameError("wrong checksum")
+        raise ChecksumError("wrong checksum")
     kind = Kind(raw[0] & 7)
     address_end = 6 if raw[0] & _LONG_ADDRESS else 2
     command, data = raw[head - 2], raw[head:-1]

@@ -5,7 +5,7 @@ import math
 from collections import deque
 from collections.abc import Callable
 
-from bridge.hart.frame import Frame, FrameError, Kind, Master, decode
+from bridge.hart.frame import ChecksumError, Frame, FrameError, Kind, Master, decode
 from bridge.hart.hartip import (
     VERSION,
     Message,
@@ -92,10 +92,8 @@ class Session:
         self._stats.frames_sent += 1
         response = await self._exchange(MessageId.FRAME, request.encode(), self._timeout)
         self._stats.busy_seconds += self._loop.time() - started
-        reply = self._read_frame(response) if response else None
-        if reply is None:
-            return Failure.LINK_DOWN if self.error else Failure.TIMEOUT
-        return reply
+        outcome = self._read_frame(response) if response else Failure.TIMEOUT
+        return Failure.LINK_DOWN if self.error and isinstance(outcome, Failure) else outcome
 
     def check(self) -> None:
         if self.error is not None:
@@ -179,25 +177,29 @@ class Session:
         self._channel.send(Message(MessageType.REQUEST, message_id, self._sequence, body).encode())
         return self._sequence
 
-    def _read_frame(self, message: Message) -> Frame | None:
+    def _read_frame(self, message: Message) -> Frame | Failure:
         if message.id != MessageId.FRAME:
-            return None
+            return Failure.GARBLED
         if message.type in (MessageType.ERROR, MessageType.NAK) or not message.body:
             # The server could not pass the request on. A keep-alive shows whether the session still stands.
             if self.error is None and message.type is not MessageType.PUBLISH:
                 self._send(MessageId.KEEP_ALIVE, b"")
-            return None
+            return Failure.TIMEOUT
         try:
             frame = decode(message.body.lstrip(b"\xff"))
+        except ChecksumError:
+            # A real device has been recorded doing this for one command, in a session that was otherwise sound.
+            self._stats.garbled += 1
+            return Failure.GARBLED
         except FrameError as error:
             self.garbled(MessageError(f"a broken HART frame ({error})"))
-            return None
+            return Failure.GARBLED
         self._stats.frames_heard += 1
         return frame
 
     def _overhear(self, message: Message) -> None:
         frame = self._read_frame(message)
-        if frame is not None and frame.kind is not Kind.REQUEST:
+        if isinstance(frame, Frame) and frame.kind is not Kind.REQUEST:
             try:
                 self._overheard(frame)
             except Exception as error:  # raised again from `check`

@@ -35,6 +35,7 @@ class Unanswered:
     def __init__(self, patience: float) -> None:
         self._patience = patience
         self._owed: deque[tuple[float, Asked]] = deque(maxlen=_REMEMBERED)
+        self._doubted: Asked | None = None
 
     def add(self, asked: Asked, now: float) -> None:
         # Retries of one request count once, or a device that was away would be doubted once for each of them.
@@ -53,10 +54,13 @@ class Unanswered:
         rivals = [entry for entry in self._owed if entry[1].fits(reply)]
         if in_hand is not None and in_hand.fits(reply):
             rivals = [entry for entry in rivals if entry[1].frame != in_hand.frame]
-            if rivals and in_hand.repeated_by(reply):
+            repeated = (bool(rivals) or in_hand is self._doubted) and in_hand.repeated_by(reply)
+            if repeated:
                 rivals = [entry for entry in rivals if entry[1].repeated_by(reply)]
-            if not rivals:
+            if not rivals and (repeated or in_hand is not self._doubted):
                 return True
+            # This one may have been its own after all, so the next proves nothing by being the only one left.
+            self._doubted = in_hand
         if rivals:
             self._owed.remove(next((entry for entry in rivals if entry[1].repeated_by(reply)), rivals[0]))
         return False

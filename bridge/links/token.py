@@ -21,6 +21,7 @@ LATE_REPLY_PATIENCE = 5.0
 
 _STRAY = 2  # this many characters between frames are a modem's doing, and not somebody's garbled frame
 _JAM = 2 * (MAX_PREAMBLES + LONGEST_FRAME)  # characters with neither a frame nor a silence among them
+_MISSED_BURSTS = 4  # after the other master has had this many turns without a burst, burst mode is over
 _OTHER_MASTER_MEMORY = 60.0
 _NEVER = -math.inf
 
@@ -60,9 +61,9 @@ class TokenMachine:
         self._decoder = Decoder()
         self._unanswered = Unanswered(LATE_REPLY_PATIENCE + 2 * latency)
         self._heard_at = self._frame_end = self._other_master_at = _NEVER
-        self._previous: Kind | None = None
         self._bursting: bytes | None = None  # the address of the device in burst mode
-        self._noise = 0
+        self._requests_since_burst = 0
+        self._noise = 0  # characters since the last frame or silence
 
         self._hold_until = self._back_off_until = _NEVER
         self._free_at = self._free_after_frame = now + self._silence()
@@ -141,7 +142,7 @@ class TokenMachine:
         self._in_hand, self._echo, self._failure = Asked(frame, request.echo), frame, Failure.TIMEOUT
         self._reply_by = end + self._rt1 + self._latency
         self._give_up_at = self._reply_by + _JAM * self._character
-        self._previous, self._noise = Kind.REQUEST, 0
+        self._noise = 0
         self._pass_token(end + self._silence())
         if self._master is Master.PRIMARY and self._shared(now):
             # Should no reply come, our time-out ends close to the secondary's RT1. Let it go first.
@@ -163,7 +164,7 @@ class TokenMachine:
             if isinstance(item, Garbled):
                 # The request stays in hand: this may have been its echo, or noise ahead of the reply.
                 self._stats.garbled += 1
-                self._failure, self._previous = Failure.GARBLED, None
+                self._failure = Failure.GARBLED
                 continue
             self._noise, self._frame_end, self.usable = self._decoder.since_frame, end, True
             echo, self._echo = self._echo, None
@@ -175,7 +176,6 @@ class TokenMachine:
                 events += self._hear_request(item, now)
             else:
                 events.append(self._hear_device(item, end, now))
-            self._previous = item.kind
         return events
 
     def _hear_echo(self, now: float) -> None:
@@ -185,8 +185,9 @@ class TokenMachine:
         self._pass_token(max(self._free_after_frame, now + self._silence()))
 
     def _hear_request(self, frame: Frame, now: float) -> list[Event]:
-        if self._previous is Kind.REPLY:
-            self._bursting = None  # or a burst would have come between the two
+        self._requests_since_burst += 1
+        if self._requests_since_burst > _MISSED_BURSTS:
+            self._bursting = None
         self._pass_token(now + self._silence())
         if frame.master is not self._master or self._listen_only:
             self._stats.other_master += 1
@@ -201,7 +202,7 @@ class TokenMachine:
 
     def _hear_device(self, frame: Frame, end: float, now: float) -> Event:
         if frame.kind is Kind.BURST or frame.burst_mode:
-            self._bursting = frame.address
+            self._bursting, self._requests_since_burst = frame.address, 0
         elif frame.address == self._bursting:
             self._bursting = None
         to_us = frame.master is self._master
