@@ -47,7 +47,13 @@ POINTS = [
     _WORD,
     point("variables/status/open", "bool", word=_WORD, bit=1),
 ]
-ACTIONS = [action("open"), action("stop"), action("set_position", position="float"), action("read", a="u8", b="u8")]
+ACTIONS = [
+    action("open"),
+    action("stop"),
+    action("esd", active="bool"),
+    action("set_position", position="float"),
+    action("read", a="u8", b="u8"),
+]
 
 
 def layout_of(points):

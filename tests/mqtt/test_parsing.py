@@ -177,6 +177,12 @@ def test_a_doubtful_metric_is_refused(metric):
     assert order(**metric).refusal.status.is_bad
 
 
+def test_a_boolean_is_the_argument_of_esd_and_only_the_trigger_of_other_actions():
+    assert order(name=b"actions/esd", boolean_value=True).arguments == {"active": True}
+    assert order(name=b"actions/esd", boolean_value=False).arguments == {"active": False}
+    assert order(name=b"actions/set_position", boolean_value=True).arguments == {}
+
+
 def test_a_publish_has_the_bytes_of_the_standard():
     assert packets.publish(b"a/b", b"x", True, 0, b"").hex(" ") == "31 06 00 03 61 2f 62 78"
     assert packets.publish(b"a/b", b"x" * 313, False, 10, b"\0")[:11].hex(" ") == "32 c1 02 00 03 61 2f 62 00 0a 00"

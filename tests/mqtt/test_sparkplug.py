@@ -175,6 +175,16 @@ async def test_history_of_a_device_that_fell_silent_is_not_lost(bench, mosquitto
     assert properties(host.events("DBIRTH")[0].metrics[POSITION])["Quality"] == 500
 
 
+async def test_a_device_that_never_answered_is_not_born_for_its_history(bench, mosquitto, host):
+    async with edge(bench, mosquitto.url, primary_host="scada") as face:
+        bench.put("link/online", False)
+        bench.mark_all(Status.BadNoCommunication)
+        host.say(True, 1)
+        await until(lambda: face.metrics()["sparkplug_replayed_changes_total"])
+    await host.wait("NDEATH")
+    assert not host.events("DBIRTH")
+
+
 async def test_it_moves_to_the_broker_where_the_primary_host_is(bench, mosquitto, tahu, tmp_path, monkeypatch):
     monkeypatch.setattr(node, "HOST_PATIENCE", 0.1)
     with Mosquitto(tmp_path) as spare, Recorder(spare.port, "spBv1.0/#", qos=1) as recorder:

@@ -33,7 +33,7 @@ async def test_every_point_is_retained_with_the_documented_payload(bench, mosqui
     assert kept[f"{XV}/variables/trim"].json["quality"] == "BadWaitingForInitialData"
     assert kept[f"{XV}/parameters/password"].json["value"] is None
     assert kept[f"{XV}/meta"].json == LAYOUT.catalogue()
-    assert [entry["action"] for entry in kept[f"{XV}/actions"].json] == ["open", "stop", "set_position", "read"]
+    assert [entry["action"] for entry in kept[f"{XV}/actions"].json] == list(LAYOUT.actions)
     own = {f"{ROOT}/state", f"{ROOT}/info", f"{XV}/meta", f"{XV}/actions"}
     assert kept.keys() == own | {f"{XV}/{point.path}" for point in POINTS}
 

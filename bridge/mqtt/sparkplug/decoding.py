@@ -14,7 +14,7 @@ from bridge.mqtt.commands import ACTIONS
 from bridge.mqtt.parsing import MAX_PAYLOAD, Request, parse_call, too_large
 from bridge.mqtt.sparkplug.metrics import REBIRTH, Catalogue, action_type, data_type
 from bridge.mqtt.sparkplug.schema import DataType, Payload
-from bridge.profiles.codecs import FLOAT
+from bridge.profiles.codecs import FLOAT, ValueType
 from bridge.profiles.model import Action
 
 MAX_METRICS = 64
@@ -108,10 +108,11 @@ def _request(path: str, metric: Any, catalogue: Catalogue | None) -> Request:
 def _call(action: Action, value: object) -> Request:
     if isinstance(value, str) and value.lstrip().startswith("{"):
         return parse_call(value.encode())
-    if len(action.arguments) == 1:
-        return Request(arguments={action.arguments[0].key: value})
-    if value is True:
+    kinds = [argument.type for argument in action.arguments]
+    if value is True and kinds != [ValueType.BOOL]:
         return Request()
+    if len(kinds) == 1:
+        return Request(arguments={action.arguments[0].key: value})
     wanted = "a JSON object of its arguments" if action.arguments else "true"
     raise Refusal(Status.BadInvalidArgument, f"to start this action, write {wanted}")
 

@@ -141,9 +141,13 @@ class EdgeNode(Stream):
             if body and _is_online(device):
                 self._publish(connection, "DBIRTH", name, body)
                 self._born.add(name)
+            else:
+                self.buffer.keep_recent()
 
     def send_history(self, connection: Connection, record: Record) -> Steps:
         name, stored = record
+        if name not in self._born and all(r.quality.is_bad or path.startswith("link/") for path, r in stored):
+            return  # It only tells of a silence, and so does the missing birth.
         # Data needs a birth, so a silent device is born for the replay, with its present qualities, and dies after it.
         while (device := self.table.devices.get(name)) and name not in self._born:
             body = yield from self._build_birth(device)
