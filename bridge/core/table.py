@@ -53,7 +53,7 @@ class DevicePoints:
         return Reading(bool(value >> (point.bit or 0) & 1) if isinstance(value, int) else None, quality, timestamp)
 
     def __getitem__(self, path: str) -> Reading:
-        return self.reading(self.layout.by_path[path])
+        return self.reading(self.layout.all_by_path[path])
 
     def set(self, point: Point, new: Reading) -> None:
         """For the core alone. Listeners hear of it at the next `publish`."""
@@ -61,6 +61,8 @@ class DevicePoints:
         old, self._readings[index] = self._readings[index], new
         if old.value == new.value and old.quality is new.quality and old.unit == new.unit:
             return
+        if index >= len(self.layout.points):
+            return  # hidden
         self._changed[point] = None
         bits = self.layout.bits.get(point, ())
         if bits and old.quality is new.quality and isinstance(old.value, int) and isinstance(new.value, int):
@@ -87,8 +89,8 @@ class DevicePoints:
             return
         self.publish()
         old, readings = self.layout, _first_readings(layout, now)
-        for index, point in enumerate(layout.points):
-            before = old.by_path.get(point.path)
+        for index, point in enumerate(layout.all_points):
+            before = old.all_by_path.get(point.path)
             if before and not point.word and (before.source, before.type) == (point.source, point.type):
                 readings[index] = self.reading(before)
         self.layout, self._readings = layout, readings
@@ -102,9 +104,9 @@ class DevicePoints:
 
 def _first_readings(layout: Layout, now: float) -> list[Reading]:
     shared: dict[tuple[bool, str | None], Reading] = {}
-    for key in {(point.readable, point.unit) for point in layout.points}:
+    for key in {(point.readable, point.unit) for point in layout.all_points}:
         shared[key] = Reading(None, Status.BadWaitingForInitialData if key[0] else Status.BadNotReadable, now, key[1])
-    return [shared[point.readable, point.unit] for point in layout.points]
+    return [shared[point.readable, point.unit] for point in layout.all_points]
 
 
 class PointTable:

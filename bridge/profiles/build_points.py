@@ -121,7 +121,7 @@ def _point(source: Source, path: str, entry: Entry[schema.PointRow], conditions:
     if row.role and (family.write is None or row.role is Role.VIEWER):
         raise ValueError('a point with a "role" needs a family with a "write" command, and a viewer only reads')
     hidden = row.write_only or row.secret
-    if hidden and not row.role:
+    if row.write_only and not row.role:
         raise ValueError('a point that is never read needs a "role" that may write it')
     flag: dict[str, Any] = {"name": row.name, "type": ValueType.BOOL}
     spec = spec_of(source, row, family) if row.bit is None else flag

@@ -1,13 +1,14 @@
 """The points and actions that one device has, and their catalogue."""
 
 import json
-from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
-from bridge.profiles.model import Action, Argument, Block, Point, Profile, Spec
+from bridge.profiles.model import Action, Argument, Point, Profile, Spec
+
+K = TypeVar("K")
 
 
 @dataclass(frozen=True, slots=True)
@@ -21,28 +22,33 @@ class Shape:
 
 
 class Layout:
-    """Immutable, and the same object for all devices of one shape: faces may cache on it."""
+    """Immutable, and the same object for all devices of one shape and selection: faces may cache on it.
 
-    def __init__(self, shape: Shape, profile: Profile, points: Iterable[Point], actions: Mapping[str, Action]) -> None:
+    `points`, `by_path` and `bits` hold what the faces show. The other tables also hold the `hidden` points, which the
+    configuration leaves out but a write may still have to read.
+    """
+
+    def __init__(
+        self,
+        shape: Shape,
+        profile: Profile,
+        points: Iterable[Point],
+        actions: Mapping[str, Action],
+        hidden: Iterable[Point] = (),
+    ) -> None:
         self.shape = shape
         self.profile = profile
-        self.points = tuple(points)
         self.actions = actions
+        self.points = tuple(points)
+        self.all_points = (*self.points, *hidden)
         self.by_path = {point.path: point for point in self.points}
-        self.index = {point: index for index, point in enumerate(self.points)}
-        bits: dict[Point, list[Point]] = defaultdict(list)
-        blocks: dict[Block, list[Point]] = defaultdict(list)
-        variables: dict[int, list[Point]] = defaultdict(list)
-        for point in self.points:
-            if point.word:
-                bits[point.word].append(point)
-            elif point.readable and point.block:
-                blocks[point.block].append(point)
-            elif point.readable and point.variable is not None:
-                variables[point.variable].append(point)
-        self.bits = dict(bits)
-        self.blocks = dict(blocks)
-        self.variables = dict(variables)
+        self.all_by_path = {point.path: point for point in self.all_points}
+        self.index = {point: index for index, point in enumerate(self.all_points)}
+        self.bits = _grouped((point.word, point) for point in self.points if point.word)
+        self.all_bits = _grouped((point.word, point) for point in self.all_points if point.word)
+        readable = [point for point in self.all_points if point.readable]
+        self.blocks = _grouped((point.block, point) for point in readable if point.block)
+        self.variables = _grouped((point.variable, point) for point in readable if point.variable is not None)
 
     def catalogue(self) -> list[dict[str, Any]]:
         return [describe_point(point) for point in self.points]
@@ -50,6 +56,13 @@ class Layout:
     @cached_property
     def catalogue_json(self) -> bytes:
         return json.dumps(self.catalogue(), ensure_ascii=False, separators=(",", ":")).encode()
+
+
+def _grouped(pairs: Iterable[tuple[K, Point]]) -> dict[K, list[Point]]:
+    groups: dict[K, list[Point]] = {}
+    for key, point in pairs:
+        groups.setdefault(key, []).append(point)
+    return groups
 
 
 def _describe(spec: Spec) -> dict[str, Any]:

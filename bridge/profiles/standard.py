@@ -84,7 +84,7 @@ def standard_points(
 ) -> list[Point]:
     return [
         *_identity(revision),
-        *_dynamic(dynamic_poll),
+        *_dynamic(revision, dynamic_poll),
         *_range(optional_commands, units or {}),
         _own("status/health", "Device Health (NE 107)", ValueType.ENUM, options=_HEALTH),
         *_word("status/device", "Device Status", "status:1", _DEVICE_STATUS),
@@ -171,12 +171,14 @@ def _identity(revision: int) -> Iterator[Point]:
     yield _field("identity/final_assembly_number", "Final Assembly Number", 16, 0, assembly, **_writable(19, 0, 3))
 
 
-def _dynamic(poll: PollClass) -> Iterator[Point]:
+def _dynamic(revision: int, poll: PollClass) -> Iterator[Point]:
     yield _variable("dynamic/pv", "Primary Variable", commands.PV, poll)
     yield _variable("dynamic/sv", "Secondary Variable", commands.SV, poll)
     yield _variable("dynamic/tv", "Tertiary Variable", commands.TV, poll)
     yield _variable("dynamic/qv", "Quaternary Variable", commands.QV, poll)
     yield _variable("dynamic/loop_current", "Loop Current", commands.LOOP_CURRENT, poll, "mA")
+    if revision < 7 and poll is PollClass.FAST:
+        poll = PollClass.NORMAL  # it takes a request of its own, Command 2
     yield _variable("dynamic/percent_of_range", "Percent of Range", commands.PERCENT_OF_RANGE, poll, "%")
 
 
