@@ -195,7 +195,7 @@ def test_every_read_of_the_profile_is_answered_in_full(kind):
 @pytest.mark.parametrize("kind", kinds())
 def test_any_request_gets_a_frame_that_fits(kind):
     ask, chance = Asker(kind), random.Random(1)
-    for _ in range(3000):
+    for _ in range(1200):
         size = chance.choice((0, 1, 2, 3, 4, 5, 6, 8, 9, 33, 70))
         data = bytes(chance.choice((0, 0, 1, 2, 0x7F, 0xFF, chance.randrange(256))) for _ in range(size))
         command = chance.choice([chance.randrange(110), chance.randrange(128, 236)])

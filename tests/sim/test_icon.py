@@ -186,7 +186,7 @@ def test_the_clock_runs_on_from_what_was_written(ask):
 def test_an_alarm_shows_where_table_76_puts_it(ask, source, byte, mask):
     ask.device.alarm(source)
     assert ask(48)[byte] & mask
-    assert ask.status() & 0x10
+    assert ask.status() & 0x90 == 0x90
     ask.device.alarm(f"48:{byte}.{mask.bit_length() - 1}", False)
     assert (ask.device[source], ask(48)) == (False, bytes(16))
 

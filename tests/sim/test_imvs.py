@@ -37,6 +37,10 @@ def test_a_manual_pst_moves_the_valve_clears_itself_and_leaves_a_curve(ask):
     assert min(struct.unpack(">351f", b"".join(parts))) == pytest.approx(80, abs=0.2)
 
 
+def test_an_open_valve_saturates_the_loop_current(ask):
+    assert (ask(2), ask.status()) == (H("41A00000 42C80000"), 0x04)
+
+
 def test_a_signature_leaves_a_closing_and_an_opening_curve(ask):
     execute(ask, 9)
     ask.wait(60)

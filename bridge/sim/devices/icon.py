@@ -155,7 +155,8 @@ class Icon(Device):
 
     def status_bits(self) -> int:
         more = self.records[ADDITIONAL_STATUS]
-        malfunction = status.MALFUNCTION if self.alarmed or more[6] or more[8] else 0
+        # Note 1 to table 6 counts warnings too, though tables 75 and 76 do not.
+        malfunction = status.MALFUNCTION if self.alarmed or self.variables[WARNINGS] or more[6] or more[8] else 0
         return malfunction | (0 if self.loop_current_mode else status.CURRENT_FIXED)
 
     # Changes

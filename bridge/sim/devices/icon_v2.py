@@ -44,7 +44,7 @@ _STATUS_MAP = {divmod(index, 8): place for index, place in enumerate(_ALARM_BITS
 # Alarm Extended #5 is the EFS mid-travel alarm, which has a bit of its own here.
 _STATUS_MAP[5, 2] = _STATUS_MAP.pop((3, 0))
 _STATUS_MAP |= {(14, 3 + bit): (WARNINGS, bit) for bit in range(5)}
-_STATUS_MAP |= {(15, bit): (WARNINGS, place) for bit, place in {0: 6, 1: 7, 3: 18, 4: 16, 5: 17, 6: 19}.items()}
+_STATUS_MAP |= {(15, bit): (WARNINGS, place) for bit, place in {0: 6, 1: 7, 3: 18, 4: 16, 5: 17}.items()}
 
 # Tables 327 and 328: the log's code for each bit.
 _LOG_CODES = {

@@ -126,7 +126,8 @@ class Imvs(Device):
 
     def status_bits(self) -> int:
         faulty = self.alarms or self.extended_status
-        return super().status_bits() | (status.MALFUNCTION if faulty else 0)
+        saturated = status.CURRENT_SATURATED if self.loop_current() >= 20 else 0
+        return super().status_bits() | saturated | (status.MALFUNCTION if faulty else 0)
 
     def handler(self, command: int) -> Answer | None:
         if command in (DATE, TIME):
