@@ -20,6 +20,7 @@ from tests.support.wire import link_on
 TRANSACTIONS = int(os.environ.get("HART_TRANSACTIONS", 6000))
 SECOND = bytes.fromhex("377E000002")
 ABSENT = bytes.fromhex("377E000003")
+REFUSED_BELOW = 25
 CASES = [
     (master, bursting, bunch_ms)
     for master in ("primary", "secondary")
@@ -43,7 +44,7 @@ async def share_line(master, bursting, bunch_ms, transactions):
         if rng.random() < 0.1:
             return None
         data = rng.randbytes(3)
-        if rng.random() < 0.1:
+        if data[0] < REFUSED_BELOW:
             for device in devices:
                 device.refuses.add(data)
         return request(130, data, rng.choices((ADDRESS, SECOND, ABSENT), (10, 10, 1))[0])
@@ -71,11 +72,13 @@ async def test_the_bridge_is_a_good_citizen(master, bursting, bunch_ms):
     assert hit == []
 
     answers = [(asked, reply) for asked, reply in client.outcomes if isinstance(reply, Frame)]
-    refused = referee.line.devices[0].refuses
     for asked, reply in answers:
-        expected = (2, b"") if asked.data in refused else (0, asked.data)
+        expected = (2, b"") if asked.data[0] < REFUSED_BELOW else (0, asked.data)
         assert (reply.address, reply.response_code, reply.data) == (asked.address, *expected)
-    assert really_sent.issuperset(client.heard)
+    # One false start in 256 passes the checksum. Such a frame must be rare, and must bear no device's address.
+    phantoms = [frame for frame in client.heard if frame not in really_sent]
+    assert len(phantoms) <= len(client.heard) // 10_000
+    assert not {frame.address for frame in phantoms} & {ADDRESS, SECOND, b"\0"}
     assert any(frame.kind is Kind.BURST for frame in client.heard) == bursting
 
     assert len(answers) > 0.75 * len(client.outcomes)

@@ -183,6 +183,18 @@ async def test_a_garbled_reply_fails_its_request_and_is_followed_by_rt1():
 
 
 @virtual_time
+async def test_dropped_bytes_cost_their_own_transaction_and_give_no_wrong_value():
+    line = Line([Parrot(extra=b"\0\xff\x86")])
+    line.faults.drop_rate = 0.2
+    async with running(link_on(line), lambda: request(data=b"abc")) as client:
+        await asyncio.sleep(200)
+    answers = [outcome.data for _, outcome in client.outcomes if isinstance(outcome, Frame)]
+    assert set(answers) == {b"abc\0\xff\x86"}
+    assert 0 < len(client.outcomes) - len(answers) <= sum(bool(sent.lost) for sent in line.log)
+    assert not line.collisions
+
+
+@virtual_time
 async def test_a_reply_behind_a_false_start_is_found():
     line = Line([Parrot()], turnaround=8)
     async with running(link_on(line)) as client:
