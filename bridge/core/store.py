@@ -4,8 +4,9 @@ import asyncio
 import itertools
 import json
 import logging
+import os
 import sqlite3
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
@@ -71,11 +72,21 @@ class Store:
 
     async def keep(self, key: str, value: object) -> None:
         """Keeps a JSON value under `key`; None forgets it."""
-        if value is None:
-            await self.run(_FACTS, lambda db: db.execute("DELETE FROM facts WHERE key = ?", (key,)).rowcount)
-        else:
-            row = (key, json.dumps(value))
-            await self.run(_FACTS, lambda db: db.execute("REPLACE INTO facts VALUES (?, ?)", row).rowcount)
+        await self.keep_all({key: value})
+
+    async def keep_all(self, values: Mapping[str, object]) -> None:
+        kept = [(key, json.dumps(value)) for key, value in values.items() if value is not None]
+        forgotten = [(key,) for key, value in values.items() if value is None]
+
+        def write(db: sqlite3.Connection) -> None:
+            db.executemany("REPLACE INTO facts VALUES (?, ?)", kept)
+            db.executemany("DELETE FROM facts WHERE key = ?", forgotten)
+
+        await self.run(_FACTS, write)
+
+    def is_readable(self) -> bool:
+        """Whether there is a store that this user may open."""
+        return os.access(self.file, os.R_OK | os.W_OK)
 
     def size(self) -> int:
         try:

@@ -97,6 +97,15 @@ class DevicePoints:
         for listener in self._table.listeners:
             listener.layout_changed(self, old)
 
+    def reassign(self, loop: str, writable: bool, layout: Layout, now: float) -> None:
+        """Takes the settings of a reloaded configuration."""
+        same, self.loop, self.writable = (layout, writable) == (self.layout, self.writable), loop, writable
+        if layout is not self.layout:
+            self.reshape(layout, now)
+        elif not same:
+            for listener in self._table.listeners:
+                listener.layout_changed(self, layout)
+
     def announce_replacement(self) -> None:
         for listener in self._table.listeners:
             listener.device_replaced(self)

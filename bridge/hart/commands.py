@@ -17,6 +17,8 @@ PERCENT_OF_RANGE = 244
 LOOP_CURRENT = 245
 PV, SV, TV, QV = DYNAMIC = (246, 247, 248, 249)
 NOT_USED = 250
+DYNAMIC_RETURNED = 14
+"""The warning of Commands 9 and 33 that dynamic variables stand in for the device variables asked for."""
 
 _PERCENT = 57
 _MILLIAMPERES = 39

@@ -49,6 +49,7 @@ class Layout:
         readable = [point for point in self.all_points if point.readable]
         self.blocks = _grouped((point.block, point) for point in readable if point.block)
         self.variables = _grouped((point.variable, point) for point in readable if point.variable is not None)
+        self.written = _grouped((point.write.command, point) for point in self.all_points if point.write)
 
     def catalogue(self) -> list[dict[str, Any]]:
         return [describe_point(point) for point in self.points]

@@ -117,6 +117,9 @@ class Library:
         own = _load_folder(profile_dir) if profile_dir else {}
         built_in = {name: profile for name, profile in _built_in().items() if name not in own}
         self.profiles = own | built_in | {GENERIC: Profile(name=GENERIC, commands=frozenset({50}))}
+        files = sorted(profile_dir.rglob("*.[tT][oO][mM][lL]")) if profile_dir else []
+        self.fingerprint = [(file, file.stat().st_mtime_ns, file.stat().st_size) for file in files if file.is_file()]
+        """Equal for two libraries that were loaded from the same files."""
         self._layouts: dict[Shape, Layout] = {}
 
     def choose(self, identity: Identity) -> Profile:

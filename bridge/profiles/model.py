@@ -119,6 +119,11 @@ class Point(Spec):
         return self.role is not None
 
     @property
+    def mask(self) -> int:
+        """For a bit: its weight in its word or byte."""
+        return 1 << (self.bit or 0)
+
+    @property
     def end(self) -> int:
         """Where the value ends in its block."""
         return self.offset + (self.codec.size if self.codec else 1)

@@ -1,0 +1,95 @@
+"""`hart-bridge check`: whether a configuration is right, and whether its loops can carry it."""
+
+import argparse
+import asyncio
+import json
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from bridge.core.settings import LoopSettings
+    from bridge.core.table import PointTable
+
+
+def add_parser(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
+    parser = commands.add_parser(
+        "check",
+        help="check a configuration and predict its update times",
+        description="Checks CONFIG and its profiles, and predicts each loop's load. No port is opened.",
+    )
+    parser.add_argument("config", metavar="CONFIG", type=Path, help="the configuration file")
+    parser.add_argument("--json", action="store_true", help="print the prediction as JSON")
+    parser.set_defaults(run=run)
+
+
+def run(args: argparse.Namespace) -> int:
+    from bridge.config import load_config, secret_problems
+    from bridge.service import offline_table
+
+    config = load_config(args.config)
+    table = asyncio.run(offline_table(config))
+    loops = [_predict(loop, table) for loop in config.loops]
+    # A secret may be there for the service and not for whoever checks its file.
+    warnings = [f"{problem}. The service will not start without it." for problem in secret_problems(config)]
+    if not (config.opcua or config.mqtt or config.web):
+        warnings.append(f"{config.file}: there is no [opcua], [mqtt] or [web], so nobody will see the values.")
+    warnings += [
+        f"{loop['name']}: the rates asked for need {loop['load']:.0%} of the line at {loop['baud']} baud, so all "
+        f"points will be read {loop['slowdown']:.1f} times as slowly. Lower some rates, exclude points or move "
+        "devices to another loop."
+        for loop in loops
+        if loop["slowdown"] >= 1.05 and loop["baud"]
+    ]
+    if args.json:
+        print(json.dumps({"gateway": config.gateway.name, "loops": loops, "warnings": warnings}, indent=2))
+        return 0
+    for loop in loops:
+        _show(loop)
+    print(f"{config.file} is valid.")
+    for warning in warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+    return 0
+
+
+def _predict(loop: "LoopSettings", table: "PointTable") -> dict[str, Any]:
+    from bridge.core.forecast import forecast
+
+    layouts = [(device, table.devices[device.name].layout) for device in loop.devices]
+    predicted = forecast(loop, [] if loop.listen_only else layouts)
+    devices = [
+        {
+            "name": device.name,
+            "where": device.where,
+            "profile": layout.profile.name,
+            "assumed": device.profile is None and layout.profile.is_generic,
+            "writable": device.writable,
+            "points": len(layout.points),
+            "updates": [
+                {"reads": count, "asked_seconds": period, "seconds": round(period * predicted.stretch, 2)}
+                for period, count in predicted.periods.get(device.name, {}).items()
+            ],
+        }
+        for device, layout in layouts
+    ]
+    figures = {"load": round(predicted.load, 3), "slowdown": round(predicted.stretch, 2)}
+    return {"name": loop.name, "url": loop.url, "baud": None if loop.is_hart_ip else loop.baud, **figures} | {
+        "listen_only": loop.listen_only,
+        "devices": devices,
+    }
+
+
+def _show(loop: dict[str, Any]) -> None:
+    if loop["listen_only"]:
+        load = "listens only"
+    elif loop["baud"]:
+        load = f"{loop['baud']} baud, predicted load {loop['load']:.0%}"
+    else:
+        load = f"HART-IP, predicted load {loop['load']:.0%} if the server answers in 20 ms"
+    print(f"{loop['name']}: {loop['url']}, {load}")
+    for device in loop["devices"]:
+        profile = 'taken as generic; set "profile" to predict better' if device["assumed"] else device["profile"]
+        access = "writable" if device["writable"] else "read-only"
+        print(f"  {device['name']}: {device['where']}, {access}, {device['points']} points, {profile}")
+        if updates := ", ".join(f"{u['reads']} every {u['seconds']:.4g} s" for u in device["updates"]):
+            print(f"    variables and records read: {updates}")

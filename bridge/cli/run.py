@@ -1,0 +1,48 @@
+"""`hart-bridge run`: the service."""
+
+import argparse
+import asyncio
+import logging
+import signal
+import sys
+from pathlib import Path
+
+from bridge.core.face import StartError
+from bridge.toml_input import InputError
+
+
+def add_parser(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
+    parser = commands.add_parser(
+        "run", help="run the bridge", description="Runs the bridge until SIGTERM or Ctrl-C. SIGHUP reloads CONFIG."
+    )
+    parser.add_argument("config", metavar="CONFIG", type=Path, help="the configuration file")
+    parser.add_argument("--log-level", choices=("debug", "info", "warning", "error"), default="info", type=str.lower)
+    parser.set_defaults(run=run)
+
+
+def run(args: argparse.Namespace) -> int:
+    # Until the service listens for them, a stop has nothing to tidy and a reload nothing to change.
+    signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(0))
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    from bridge import logs
+    from bridge.config import load_config, secret_problems
+    from bridge.service import Service
+
+    config = load_config(args.config)
+    if problems := secret_problems(config):
+        raise InputError(problems)
+    logs.set_up(getattr(logging, args.log_level.upper()))
+
+    async def serve() -> None:
+        service = Service(config)
+        service.handle_signals()
+        await service.run()
+
+    try:
+        asyncio.run(serve())
+    except (StartError, InputError):
+        raise
+    except Exception:
+        logging.getLogger(__name__).critical("the bridge has stopped on an internal error", exc_info=True)
+        return 1
+    return 0

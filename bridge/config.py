@@ -1,0 +1,201 @@
+"""The configuration file. Each part owns its table; what must hold between tables is checked here."""
+
+import os
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import Field
+
+from bridge import toml_input
+from bridge.core.login import credentials
+from bridge.core.patterns import matcher
+from bridge.core.secrets import HasPassword
+from bridge.core.settings import DeviceSettings, GatewaySettings, LoopSettings
+from bridge.core.users import User
+from bridge.mqtt.settings import RESERVED_DEVICE_NAMES, MqttSettings
+from bridge.opcua.settings import OpcUaSettings
+from bridge.profiles.layout import Shape
+from bridge.profiles.library import GENERIC, Library
+from bridge.profiles.model import PollClass
+from bridge.toml_input import InputError, Place, Table, nearest, problem, quote
+from bridge.web.settings import WebSettings
+
+MAX_LOOPS = 1000
+
+T = TypeVar("T", bound=Table)
+Problems = Iterator[tuple[Place, str]]
+
+
+class Settings(Table):
+    gateway: GatewaySettings
+    opcua: OpcUaSettings | None = None
+    mqtt: MqttSettings | None = None
+    web: WebSettings | None = None
+    users: list[User] = Field(default_factory=list, max_length=1000)
+    loops: list[LoopSettings] = Field(max_length=MAX_LOOPS)
+
+
+@dataclass(frozen=True, slots=True)
+class Config:
+    file: Path
+    gateway: GatewaySettings
+    opcua: OpcUaSettings | None
+    mqtt: MqttSettings | None
+    web: WebSettings | None
+    users: list[User]
+    loops: list[LoopSettings]
+    library: Library
+
+
+def load_config(file: Path) -> Config:
+    """Raises InputError with every problem in the file and in the profiles that it names. Reads no secret."""
+    data = toml_input.read(file)
+    if not data:
+        raise InputError([f'{file}: the file is empty. It needs [gateway] with a "name", and at least one [[loops]].'])
+    problems: list[str] = []
+    settings = library = None
+    try:
+        settings = toml_input.check(Settings, data, file)
+    except InputError as error:
+        problems += error.problems
+    data = _folded(data)
+    gateway = _part(GatewaySettings, _folded(data.get("gateway")), file)
+    try:
+        library = Library(gateway.profile_dir) if gateway else None
+    except InputError as error:
+        problems += error.problems
+    problems += (problem(file, *found) for found in _between_tables(data, file, library))
+    if problems or settings is None or library is None:
+        raise InputError(problems)
+    return Config(file, **dict(settings), library=library)
+
+
+def secret_problems(config: Config) -> list[str]:
+    """What is wrong with the passwords that the configuration names. Only the service's own user may see them."""
+    named: list[tuple[Place, HasPassword | None]] = [(["mqtt"], config.mqtt)]
+    for i, loop in enumerate(config.loops):
+        named += [(["loops", i, "devices", j, "login"], d.login) for j, d in enumerate(loop.devices)]
+    problems = []
+    for place, table in named:
+        try:
+            if table:
+                table.read_password()
+        except ValueError as error:
+            problems.append(problem(config.file, place, str(error)))
+    return problems
+
+
+def _folded(table: object) -> dict[str, Any]:
+    return {key.lower(): value for key, value in table.items()} if isinstance(table, dict) else {}
+
+
+def _tables(entries: object) -> list[dict[str, Any]]:
+    return [_folded(entry) for entry in entries[:MAX_LOOPS]] if isinstance(entries, list) else []
+
+
+def _part(model: type[T], table: Mapping[str, Any], file: Path) -> T | None:
+    """One table alone, without its unknown keys, so that a mistake in one place hides none in another."""
+    try:
+        return toml_input.check(model, {key: v for key, v in table.items() if key in model.model_fields}, file)
+    except InputError:
+        return None
+
+
+def _unique(what: str, fix: str) -> Callable[[Hashable, Place], Problems]:
+    seen: dict[Hashable, Place] = {}
+
+    def check(key: Hashable, place: Place) -> Problems:
+        if isinstance(key, str) and seen.setdefault(key, place) is not place:
+            yield place, f"{what} is the same as that of {problem('', seen[key], '').strip(': ')}; {fix}"
+
+    return check
+
+
+def _between_tables(data: Mapping[str, Any], file: Path, library: Library | None) -> Problems:
+    user_name, loop_name, device_name = (_unique("the name", "give each its own") for _ in range(3))
+    url = _unique("the url", "put all devices of one line in one loop")
+
+    def name_in(table: Mapping[str, Any]) -> str | None:
+        return table["name"].casefold() if isinstance(table.get("name"), str) else None
+
+    for i, user in enumerate(_tables(data.get("users"))):
+        yield from user_name(name_in(user), ("users", i))
+    if data.get("loops") == []:
+        yield ("loops",), "there is no loop; add a [[loops]] table"
+    for i, table in enumerate(_tables(data.get("loops"))):
+        yield from loop_name(name_in(table), ("loops", i))
+        devices: list[tuple[Place, DeviceSettings]] = []
+        for j, entry in enumerate(_tables(table.get("devices"))):
+            place = ("loops", i, "devices", j)
+            yield from device_name(name_in(entry), place)
+            misspelt = entry.keys() - DeviceSettings.model_fields.keys() and not entry.keys() & _ADDRESS_KEYS
+            if not misspelt and (device := _part(DeviceSettings, entry, file)):
+                devices.append((place, device))
+        if loop := _part(LoopSettings, {**table, "devices": []}, file):
+            if not loop.is_hart_ip:
+                yield from url(loop.url if "://" in loop.url else os.path.realpath(loop.url), ("loops", i))
+            if not (table.get("devices") or loop.discover or table.keys() - LoopSettings.model_fields.keys()):
+                yield ("loops", i), "the loop has no devices; add a [[loops.devices]] table, or discover = true"
+            yield from _loop_problems(loop, ("loops", i), devices, library)
+
+
+_ADDRESS_KEYS = {"address", "tag", "long_tag", "long_address"}
+
+
+def _loop_problems(
+    loop: LoopSettings, place: Place, devices: list[tuple[Place, DeviceSettings]], library: Library | None
+) -> Problems:
+    address = _unique("the address or tag", "give each device its own")
+    bursting = [place for place, device in devices if device.burst]
+    if len(bursting) > 1 and not loop.is_hart_ip:
+        yield (*bursting[1], "burst"), "only one device on a line may burst; keep it on one"
+    for where, device in devices:
+        yield from address(device.where, where)
+        if device.name in RESERVED_DEVICE_NAMES:
+            yield (*where, "name"), f"{quote(device.name)} is a topic of the gateway itself; choose another name"
+        if loop.listen_only and device.writable:
+            yield (*where, "writable"), "a loop with listen_only = true never writes; remove one of the two"
+        if library:
+            yield from _device_problems(device, where, library)
+    if library:
+        yield from _pattern_problems({"rates": list(loop.rates)}, place, None, library)
+
+
+def _device_problems(device: DeviceSettings, place: Place, library: Library) -> Problems:
+    if device.profile and device.profile not in library.profiles:
+        hint = nearest(device.profile, library.profiles) or "; `hart-bridge points` lists them"
+        yield (*place, "profile"), f"there is no profile {quote(device.profile)}{hint}"
+        return
+    patterns = {"rates": list(device.rates), "include": device.include, "exclude": device.exclude}
+    yield from _pattern_problems(patterns, place, device.profile, library)
+    profile = library.profiles[device.profile or GENERIC]
+    if device.long_address and profile.device_type is not None:
+        maker = 0 if profile.hart_revision == 7 else (profile.manufacturer_id or 0) << 8
+        start = f"{(maker | profile.device_type) & 0x3FFF:04X}"
+        if not device.long_address.startswith(start):
+            yield (*place, "long_address"), f"that of a {profile.name} starts with {start}; check it and the profile"
+    if device.login and device.profile:
+        try:
+            credentials(library.layout_of(profile.name), device.login, with_password=False)
+        except ValueError as error:
+            yield (*place, "login"), str(error)
+
+
+def _pattern_problems(
+    patterns: Mapping[str, list[str]], place: Place, profile: str | None, library: Library
+) -> Problems:
+    """A pattern that can match no point is a slip of the pen."""
+    if not any(patterns.values()):
+        return
+    largest = Shape(status_bytes=25, variables=tuple(range(244)))
+    names = [profile] if profile else library.profiles
+    layouts = [library.layout(largest) if name == GENERIC else library.layout_of(name) for name in names]
+    for key, listed in patterns.items():
+        classes = list(PollClass) if key == "rates" else []
+        for pattern in listed:
+            matches = matcher([pattern])
+            if pattern not in classes and not any(matches(path) for layout in layouts for path in layout.by_path):
+                hint = nearest(pattern, [*classes, *(path for layout in layouts for path in layout.by_path)])
+                yield (*place, key), f"{quote(pattern)} matches no point{hint}"

@@ -1,0 +1,135 @@
+"""The core as the faces see it: the point table, the gate and the loops behind them."""
+
+import asyncio
+import time
+from collections.abc import Callable, Sequence
+
+from bridge.core import burst
+from bridge.core.audit import Audit
+from bridge.core.device import Device
+from bridge.core.gate import Gate, Order
+from bridge.core.jobs import Priority
+from bridge.core.login import log_in
+from bridge.core.loop import Loop, Site
+from bridge.core.memory import Memory
+from bridge.core.quality import Status
+from bridge.core.settings import GatewaySettings, LoopSettings
+from bridge.core.store import Store
+from bridge.core.table import PointTable
+from bridge.core.tasks import Tasks
+from bridge.links import open_link
+from bridge.links.base import Link
+from bridge.profiles.library import Library
+from bridge.profiles.model import Role
+
+STOP_SECONDS = 1.2
+"""For commands under way and the transactions in hand. A full Command 9 takes 1.05 s."""
+
+
+class Gateway:
+    def __init__(
+        self,
+        settings: GatewaySettings,
+        library: Library,
+        link_for: Callable[[str, LoopSettings], Link] = open_link,
+    ) -> None:
+        self.name = settings.name
+        self.state_dir = settings.state_dir
+        self.library = library
+        self.table = PointTable()
+        self.store = Store(settings.state_dir)
+        self.loops: dict[str, Loop] = {}
+        self.tasks = Tasks()
+        self._keeping = Tasks(self.tasks)
+        self._commands = Tasks(self.tasks)
+        self.audit = Audit(settings.state_dir, settings.audit_megabytes * 1_000_000, self._keeping)
+        self.memory = Memory(self.store, self._keeping)
+        self._link_for = link_for
+        self._gate = gate = Gate(self.device, self.audit, self._commands)
+        self.write, self.call, self.refuse, self.is_urgent = gate.write, gate.call, gate.refuse, gate.is_urgent
+
+    def device(self, name: str) -> Device | None:
+        points = self.table.devices.get(name)
+        loop = self.loops.get(points.loop) if points else None
+        return loop.devices.get(name) if loop else None
+
+    @property
+    def is_turning(self) -> bool:
+        return all(loop.is_turning for loop in self.loops.values())
+
+    async def start(self, loops: Sequence[LoopSettings]) -> None:
+        """Returns once every configured device is in the table. None has been asked anything yet."""
+        await self.prepare(loops)
+        self.start_loops()
+
+    async def prepare(self, loops: Sequence[LoopSettings]) -> None:
+        """The first half of `start`: fills the table, and opens no link."""
+        await self.memory.load()
+        await self._set_loops(loops, self.library)
+
+    def start_loops(self) -> None:
+        for loop in self.loops.values():
+            loop.start()
+
+    async def configure(self, loops: Sequence[LoopSettings], library: Library) -> None:
+        """Changes to these loops. One whose settings and profiles are the same goes on undisturbed."""
+        await self._set_loops(loops, library)
+        self.start_loops()
+
+    async def _set_loops(self, loops: Sequence[LoopSettings], library: Library) -> None:
+        wanted = {settings.name: settings for settings in loops}
+        same_profiles, self.library = library is self.library, library
+        leaving = [loop for loop in self.loops.values() if not same_profiles or wanted.get(loop.name) != loop.settings]
+        await asyncio.gather(*(loop.stop(STOP_SECONDS) for loop in leaving))
+        for loop in leaving:
+            del self.loops[loop.name]
+        site = Site(self.table, library, self.memory, self.tasks, self._set_up)
+        for name, settings in wanted.items():
+            if name not in self.loops:
+                self.loops[name] = Loop(settings, self._link_for(name, settings), site)
+                await asyncio.sleep(0)
+        for name in [name for name in self.table.devices if self.device(name) is None]:
+            self.table.remove(name)
+
+    async def stop(self) -> None:
+        """Ends all traffic and marks every reading Bad. It sends nothing that was not already under way."""
+        now = asyncio.get_running_loop().time
+        deadline = now() + STOP_SECONDS
+        self._gate.close()
+        for loop in self.loops.values():
+            loop.scheduler.polling = False
+            loop.master.weed()
+        await self._commands.finish(STOP_SECONDS)
+        await asyncio.gather(*(loop.stop(deadline - now()) for loop in self.loops.values()))
+        for device in self.table.devices.values():
+            own = [point for point in device.layout.points if point.path.startswith("link/")]
+            device.mark(own, Status.BadNoCommunication, time.time())
+            device.publish()
+
+    async def close(self) -> None:
+        """After `stop`, and after the faces have stopped: they use the store to the last."""
+        await self.tasks.finish(0)
+        await self._keeping.finish(0.3)
+        self.audit.close()
+        await self.store.close()
+
+    async def _set_up(self, device: Device) -> None:
+        """The writes that a device's settings ask for, once each time it has come online or restarted."""
+        settings, stamp = device.settings, (device.session, device.restarts)
+        orders = {}
+        if login := settings.login:
+            orders["login"] = Order(lambda command: log_in(command, login), Role.SERVICE)
+        if settings.burst is not None:
+            orders["burst"] = Order(burst.configure, Role.SERVICE, Priority.BACKGROUND)
+        orders = {what: order for what, order in orders.items() if device.chores_done.get(what) != stamp}
+        if device.change_flag_set and settings.writable:
+            # HART 5 has no change counter: only a cleared flag can tell of the next change.
+            orders["reset_change_flag"] = Order(
+                lambda command: command.send(38, b""), Role.SERVICE, Priority.BACKGROUND
+            )
+        device.change_flag_set = False
+        for what, order in orders.items():
+            outcome = await self._gate.own(device, what, order)
+            # What the device has turned down is not tried over and over: it may be a wrong password.
+            if outcome.status not in (Status.Uncertain, Status.BadNoCommunication, Status.BadRequestTimeout):
+                device.chores_done[what] = stamp

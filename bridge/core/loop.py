@@ -1,0 +1,291 @@
+"""One loop: its link, its devices, and the clock that watches over both."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+
+from bridge.core import discovery
+from bridge.core.device import Device
+from bridge.core.jobs import NoAnswer, Priority
+from bridge.core.life import Life, identity_in, identity_request
+from bridge.core.master import Master
+from bridge.core.memory import Memory
+from bridge.core.schedule import STATUS
+from bridge.core.scheduler import Scheduler
+from bridge.core.selection import select
+from bridge.core.settings import MAX_DEVICES, DeviceSettings, LoopSettings
+from bridge.core.table import PointTable
+from bridge.core.tasks import Tasks
+from bridge.hart import commands
+from bridge.hart.frame import Frame, Kind
+from bridge.links.base import Link
+from bridge.profiles.layout import Layout, Shape
+from bridge.profiles.library import Library
+from bridge.profiles.standard import COUNTERS
+
+log = logging.getLogger(__name__)
+
+TICK = 0.25
+REVIEW = 5.0
+"""Seconds between updates of the load and the counters."""
+SILENCE = 30.0
+"""A device that is not even asked, on a jammed or merely overheard line, is offline after this much silence."""
+STALL = 60.0
+_SLOWED = 1.15
+_REDISCOVER = 300.0
+
+
+@dataclass(frozen=True, slots=True)
+class Site:
+    """What the loops of one gateway share."""
+
+    table: PointTable
+    library: Library
+    memory: Memory
+    tasks: Tasks
+    set_up: Callable[[Device], Awaitable[None]]
+    """Makes the writes that a device's settings ask for, through the gate."""
+
+
+def first_layout(settings: DeviceSettings, library: Library, memory: Memory) -> Layout:
+    """The layout of a device that has not answered yet: the one it had last time, or that of its named profile."""
+    shape = memory.of(settings.name).shape or Shape()
+    if settings.profile not in (None, shape.profile) or shape.profile not in library.profiles:
+        shape = Shape(settings.profile or Shape().profile)
+    return select(library.layout(shape), settings)
+
+
+def found_before(settings: LoopSettings, memory: Memory) -> list[DeviceSettings]:
+    """The devices that this loop discovered in earlier runs, and that the configuration has not named since."""
+    named = {device.where for device in settings.devices}
+    found = [
+        DeviceSettings.model_construct(name=name, **kept.found["at"])
+        for name, kept in memory.devices.items()
+        if settings.discover and kept.found and kept.found["loop"] == settings.name
+    ]
+    addresses = {memory.of(device.name).long_address for device in settings.devices}
+    return [one for one in found if one.where not in named and memory.of(one.name).long_address not in addresses]
+
+
+class Loop:
+    def __init__(self, settings: LoopSettings, link: Link, site: Site) -> None:
+        self.name = settings.name
+        self.settings = settings
+        self.link = link
+        self.library, self.memory, self.set_up = site.library, site.memory, site.set_up
+        self.devices: dict[str, Device] = {}
+        self.tasks = Tasks(site.tasks)
+        self.scheduler = Scheduler(link.character_time, self.devices.values())
+        self.scheduler.polling = not settings.listen_only
+        self.master = Master(link, self.scheduler, self, self.tasks)
+        self.now = self.master.now
+        self.is_up = asyncio.Event()
+        self.fault = ""
+        """Why the link is down."""
+        self.load = 0.0
+        """The share of the last few seconds in which the line was in use."""
+        self._table = site.table
+        self._lives: dict[Device, Life] = {}
+        self._by_address: dict[bytes, Device] = {}
+        self._last_request: Frame | None = None
+        self._ticked_at = self._reviewed_at = self._heard_at = self.now()
+        self._bytes_heard = 0
+        self._busy_seconds = 0.0
+        self._slowed = False
+        self._started = False
+        for device in settings.devices:
+            self._add(device)
+        for device in found_before(settings, self.memory):
+            if device.name not in self._table.devices or self._table.devices[device.name].loop == self.name:
+                self._add(device)
+
+    @property
+    def stretch(self) -> float:
+        return self.scheduler.pace.stretch
+
+    @property
+    def is_turning(self) -> bool:
+        """False if the loop has hung. A missing port, a silent device or a jammed line is not the loop's fault."""
+        now = self.now()
+        idle = self.settings.listen_only or not self.devices or not self.is_up.is_set()
+        active = now - max(self.master.turned_at, self._heard_at) < STALL
+        return now - self._ticked_at < STALL and (idle or active)
+
+    def start(self) -> None:
+        """Opens the link, unless that has been done."""
+        if self._started:
+            return
+        self._started, self._ticked_at = True, self.now()
+        self.tasks.spawn(self._serve())
+        self.tasks.spawn(self._tick())
+        if self.settings.discover and not self.settings.listen_only:
+            self.tasks.spawn(self._discover())
+
+    async def stop(self, timeout: float) -> None:
+        """Lets the transaction in hand finish, and closes the link."""
+        self.scheduler.stopped = True
+        deadline = self.now() + timeout
+        while self.master.in_hand and self.now() < deadline:  # noqa: ASYNC110
+            await asyncio.sleep(0.01)
+        if self.master.in_hand:
+            self.master.in_hand.in_doubt = True
+            self.master.in_hand.finish(NoAnswer("the bridge is stopping"))
+        await self.tasks.finish(0)
+        self.master.close()
+        for device in self.devices.values():
+            device.go_offline()
+
+    def device_at(self, long_address: bytes) -> Device | None:
+        return self._by_address.get(long_address)
+
+    def went_online(self, device: Device) -> None:
+        self._by_address = {address: other for address, other in self._by_address.items() if other is not device}
+        self._by_address[device.long_address or b""] = device
+        if sum(other.online for other in self.devices.values()) == 1:
+            self._nudge_all()  # the loop's power may be back
+
+    def link_changed(self, up: bool, reason: str) -> None:
+        self.fault = "" if up else reason
+        if up:
+            log.info("%s: %s", self.name, reason or "the link is open")
+            self.is_up.set()
+            self._nudge_all()
+            return
+        log.warning("%s: %s", self.name, reason)
+        self.is_up.clear()
+        self.master.drop(lambda job: True, "link lost")
+        for device in self.devices.values():
+            device.go_offline()
+
+    def overheard(self, frame: Frame) -> None:
+        if frame.kind is Kind.REQUEST:
+            self._last_request = frame
+        elif self.settings.listen_only and frame.command in commands.IDENTITY_COMMANDS:
+            self._learn_identity(frame)
+        device = self._by_address.get(frame.address)
+        if device is None:
+            return
+        if frame.kind is not Kind.REQUEST and self.settings.listen_only:
+            self._lives[device].overheard_address(frame)
+        elif frame.kind is not Kind.REQUEST and not device.online and self.now() - device.heard_at > REVIEW:
+            device.heard_at = self.now()
+            self._lives[device].nudge()
+        device.overheard(frame)
+
+    def _learn_identity(self, reply: Frame) -> None:
+        try:
+            identity = identity_in(reply)
+        except NoAnswer:
+            return
+        asked = self._last_request if self._last_request and reply.answers(self._last_request) else None
+        for device, life in self._lives.items():
+            ours = identity_request(device.settings)
+            by_tag = asked and ours.data and (asked.command, asked.data) == (ours.command, ours.data)
+            if by_tag or (not ours.data and ours.address == reply.address) or device.long_address == reply.address:
+                life.overheard_identity(identity)
+                return
+        if self.settings.discover and not self.device_at(identity.long_address):
+            address = reply.address[0] if len(reply.address) == 1 else None
+            if adopted := self._adopt(discovery.Found(identity.long_address, address)):
+                self._lives[adopted].overheard_identity(identity)
+
+    def _add(self, settings: DeviceSettings) -> Device:
+        layout, table = first_layout(settings, self.library, self.memory), self._table
+        if points := table.devices.get(settings.name):
+            points.reassign(self.name, settings.writable, layout, time.time())
+        else:
+            points = table.add(settings.name, self.name, settings.writable, layout, time.time())
+        device = self.devices[settings.name] = Device(settings, self, points)
+        self._lives[device] = life = Life(device)
+        self._show_counters(device)
+        if device.long_address:
+            self._by_address.setdefault(device.long_address, device)
+        if not self.settings.listen_only:
+            self.tasks.spawn(life.run())
+        return device
+
+    def _nudge_all(self) -> None:
+        for life in self._lives.values():
+            life.nudge()
+
+    async def _serve(self) -> None:
+        await self.link.run(self.master)
+        raise RuntimeError(f"the link of {self.name} has ended")
+
+    async def _discover(self) -> None:
+        priority = Priority.SEARCH
+        while True:
+            await self.is_up.wait()
+            taken = {device.settings.polling_address for device in self.devices.values()}
+            free = [address for address in discovery.ADDRESSES if address not in taken]
+            hart_ip = self.settings.is_hart_ip
+            search = (
+                discovery.behind_hart_ip(self.master) if hart_ip else discovery.on_line(self.master, free, priority)
+            )
+            async for found in search:
+                if not self.device_at(found.long_address):
+                    self._adopt(found)
+            priority = Priority.PROBE
+            await asyncio.sleep(_REDISCOVER if hart_ip and self.devices else REVIEW)
+
+    def _adopt(self, found: discovery.Found) -> Device | None:
+        """Named after where it was found, because a tag is the device's own text and may change."""
+        spelt = found.long_address.hex().upper()
+        at = {"long_address": spelt} if found.address is None else {"address": found.address}
+        name = f"{self.name}-{spelt if found.address is None else found.address}"
+        settings = DeviceSettings.model_construct(None, name=name, **at)
+        taken = name in self._table.devices or any(d.settings.where == settings.where for d in self.devices.values())
+        if taken or len(self.devices) >= MAX_DEVICES:
+            return None
+        log.info("%s: found a device at %s, and named it %s", self.name, settings.where, name)
+        memory = self.memory.of(name)
+        memory.found = {"loop": self.name, "at": at}
+        memory.save()
+        return self._add(settings)
+
+    async def _tick(self) -> None:
+        while True:
+            await asyncio.sleep(TICK)
+            now = self._ticked_at = self.now()
+            self.master.weed()
+            for device in self.devices.values():
+                device.tick(now)
+            if now - self._reviewed_at >= REVIEW:
+                self._review(now)
+
+    def _review(self, now: float) -> None:
+        stats = self.link.stats
+        busy = stats.busy_seconds if self.link.character_time else self.master.seconds_in_hand
+        self.load = min(1.0, (busy - self._busy_seconds) / (now - self._reviewed_at))
+        self._busy_seconds, self._reviewed_at = busy, now
+        if stats.bytes_heard != self._bytes_heard:
+            self._bytes_heard, self._heard_at = stats.bytes_heard, now
+        if not self.settings.listen_only:
+            self.scheduler.rebalance()
+            self._report_overload()
+            self.link.wake()
+        for device, life in self._lives.items():
+            self._show_counters(device)
+            item = device.plan.item(STATUS)
+            patience = max(SILENCE, 5 * item.period * self.stretch if item else 0)
+            if device.online and now - device.heard_at > patience:
+                life.lose(f"nothing has been heard from it for {patience:.0f} s. Check the line for noise and traffic.")
+        self.memory.catch_up()
+
+    def _show_counters(self, device: Device) -> None:
+        counters = {f"link/{name}": device.counters[name] & 0xFFFFFFFF for name in COUNTERS}
+        device.set_own({**counters, "link/load": round(100 * self.load)})
+
+    def _report_overload(self) -> None:
+        if self.stretch > _SLOWED and not self._slowed:
+            self._slowed = True
+            message = (
+                "%s: overloaded: the rates asked for need %.0f %% of the line, so all points are read %.1f times as "
+                "slowly. Lower some rates, exclude points or move devices to another loop."
+            )
+            log.warning(message, self.name, 100 * self.scheduler.demand, self.stretch)
+        elif self.scheduler.demand < 0.8 and self._slowed:
+            self._slowed = False
+            log.info("%s: no longer overloaded", self.name)

@@ -1,0 +1,164 @@
+"""The running service: the gateway and its faces, from start through reloads to stop."""
+
+import asyncio
+import gc
+import logging
+import signal
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+
+from bridge import __version__, systemd
+from bridge.config import Config, load_config, secret_problems
+from bridge.core.face import Face, StartError
+from bridge.core.gateway import Gateway
+from bridge.core.loop import first_layout, found_before
+from bridge.core.memory import Memory
+from bridge.core.state_dir import locked
+from bridge.core.store import Store
+from bridge.core.table import PointTable
+from bridge.core.tasks import Tasks
+from bridge.toml_input import InputError
+
+log = logging.getLogger(__name__)
+
+_FACE_STOP = 1.5
+
+
+async def offline_table(config: Config) -> PointTable:
+    """The configured devices, with the layouts that they had last time. Nothing is opened but the store."""
+    store, table = Store(config.gateway.state_dir), PointTable()
+    memory = Memory(store, Tasks())
+    if store.is_readable():
+        await memory.load()
+    await store.close()
+    for loop in config.loops:
+        for device in (*loop.devices, *found_before(loop, memory)):
+            table.add(
+                device.name, loop.name, device.writable, first_layout(device, config.library, memory), time.time()
+            )
+    return table
+
+
+class Service:
+    def __init__(self, config: Config) -> None:
+        self.config = config
+        self.gateway = Gateway(config.gateway, config.library)
+        self.faces: dict[str, Face] = {}
+        self.ready = asyncio.Event()
+        self._face_tasks: dict[str, Tasks] = {}
+        self._stopping = asyncio.Event()
+        self._reloading = asyncio.Event()
+
+    def stop(self) -> None:
+        self._stopping.set()
+
+    def reload(self) -> None:
+        self._reloading.set()
+
+    def handle_signals(self) -> None:
+        loop = asyncio.get_running_loop()
+        for number, handler in ((signal.SIGTERM, self.stop), (signal.SIGINT, self.stop), (signal.SIGHUP, self.reload)):
+            loop.add_signal_handler(number, handler)
+
+    async def run(self) -> None:
+        """Until `stop`. Raises StartError, or the exception of any task that has died."""
+        with locked(self.config.gateway.state_dir):
+            waits = [
+                asyncio.create_task(work) for work in (self._serve(), self.gateway.tasks.watch(), self._stopping.wait())
+            ]
+            try:
+                done, _ = await asyncio.wait(waits, return_when=asyncio.FIRST_COMPLETED)
+                for task in done:
+                    task.result()
+            finally:
+                systemd.notify("STOPPING=1")
+                for task in waits:
+                    task.cancel()
+                await asyncio.wait(waits)
+                await self.gateway.stop()
+                await asyncio.gather(*map(self._stop_face, list(self.faces)))
+                await self.gateway.close()
+        log.info("stopped")
+
+    async def _serve(self) -> None:
+        log.info("hart-bridge %s, gateway %s", __version__, self.config.gateway.name)
+        # A face stalls the event loop while it starts, which no line should have to wait for.
+        await self.gateway.prepare(self.config.loops)
+        for name, make in self._wanted_faces(self.config):
+            await self._start_face(name, make())
+        # What exists now stays for good. Left to the collector, it would be searched again and again.
+        gc.collect()
+        gc.freeze()
+        self.gateway.start_loops()
+        self.ready.set()
+        systemd.notify("READY=1")
+        self.gateway.tasks.spawn(systemd.feed_watchdog(lambda: self.gateway.is_turning))
+        while True:
+            await self._reloading.wait()
+            self._reloading.clear()
+            await self._reload()
+
+    def _wanted_faces(self, config: Config) -> Iterator[tuple[str, Callable[[], Face]]]:
+        """A face's libraries are imported only where it is wanted: asyncua alone takes a second and 50 MB."""
+        if config.opcua:
+            from bridge.opcua.server import OpcUaFace
+
+            yield "opcua", partial(OpcUaFace, config.opcua, config.users, self.gateway)
+        if config.mqtt:
+            from bridge.mqtt.face import MqttFace
+
+            yield "mqtt", partial(MqttFace, config.mqtt, self.gateway)
+
+    async def _start_face(self, name: str, face: Face) -> None:
+        async def run() -> None:
+            await face.run()
+            raise RuntimeError(f"the {name} face has ended")
+
+        self.faces[name], self._face_tasks[name] = face, Tasks(self.gateway.tasks)
+        await face.start()
+        self._face_tasks[name].spawn(run())
+
+    async def _stop_face(self, name: str) -> None:
+        await self._face_tasks[name].finish(0)
+        try:
+            await asyncio.wait_for(self.faces[name].stop(), _FACE_STOP)
+        except TimeoutError:
+            log.warning("%s did not close within %.1f s", name, _FACE_STOP)
+        del self.faces[name], self._face_tasks[name]
+
+    async def _reload(self) -> None:
+        old = self.config
+        try:
+            new = await asyncio.to_thread(load_config, old.file)
+            if problems := secret_problems(new):
+                raise InputError(problems)
+            if new.gateway.model_copy(update={"profile_dir": old.gateway.profile_dir}) != old.gateway:
+                raise InputError([f"{old.file}: gateway: only profile_dir can change without a restart"])
+        except InputError as error:
+            for line in str(error).splitlines():
+                log.error("%s", line)
+            log.error("not reloaded: the running configuration stays")
+            return
+        if new.library.fingerprint == old.library.fingerprint:
+            new = replace(new, library=old.library)
+        try:
+            await self._change_faces(old, new)
+        except StartError as error:
+            log.error("%s", error)
+            log.error("not reloaded: the running configuration stays")
+            await self._change_faces(new, old)
+            return
+        await self.gateway.configure(new.loops, new.library)
+        self.config = new
+        log.info("reloaded %s", new.file)
+
+    async def _change_faces(self, old: Config, new: Config) -> None:
+        for name in [name for name in self.faces if getattr(old, name, None) != getattr(new, name, None)]:
+            await self._stop_face(name)
+        for name, make in self._wanted_faces(new):
+            if name not in self.faces:
+                await self._start_face(name, make())
+            elif set_users := getattr(self.faces[name], "set_users", None):
+                set_users(new.users)
