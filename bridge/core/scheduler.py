@@ -22,7 +22,7 @@ NETWORK_TRANSACTION = 0.02
 PROBE_SHARE = 0.085
 """Of the line, for all silent addresses together."""
 
-_FULL_REQUEST = 115  # characters of Command 9 with 8 slots
+_FULL_REQUEST = 107  # characters from the start of Command 9 with 8 slots to the end of its reply
 _SLACK = 0.2  # of its period: how late a fast point may be, to let one more request into the gap before it
 _FAST_RUN = 100  # characters of fast polls, after which other work gets a turn even though it does not fit
 _PRESSING = 0.6  # of its period: how late a routine point may be while background work has the gaps
@@ -81,10 +81,12 @@ class Scheduler:
         ready = [job for job in self.jobs if self._is_ready(job, now)]
         queued = min(ready, key=lambda job: job.priority, default=None)
         job = self._choose(queued, ready, self._survey(now) if self.polling else _Polls(), now)
-        if job:
-            self._last = job.priority
-            if job in ready:
-                self.jobs.remove(job)
+        if job is None:
+            self._fast_run = 0  # nothing has been kept waiting
+            return None
+        self._last = job.priority
+        if job in ready:
+            self.jobs.remove(job)
         return job
 
     def timed(self, job: Job, seconds: float) -> None:
