@@ -1,0 +1,191 @@
+"""The OPC UA face: puts the server's parts together, and starts and stops them."""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import Mapping, Sequence
+
+from bridge.core.audit import AuditRecord
+from bridge.core.face import StartError
+from bridge.core.gateway import Gateway
+from bridge.core.history import History, Retention
+from bridge.core.table import Listener
+from bridge.core.users import User
+from bridge.opcua import pki
+from bridge.opcua.alarms import Alarms
+from bridge.opcua.browse import Browsing
+from bridge.opcua.commands import Commands
+from bridge.opcua.connections import Connections
+from bridge.opcua.data_items import DataMonitor
+from bridge.opcua.event_items import EventHub
+from bridge.opcua.events import ModelChanges, audit_event
+from bridge.opcua.history_read import HistoryReader
+from bridge.opcua.login import Logins
+from bridge.opcua.monitoring import Monitoring
+from bridge.opcua.pace import Pace
+from bridge.opcua.security import Security
+from bridge.opcua.server_methods import ServerMethods
+from bridge.opcua.server_object import describe_server
+from bridge.opcua.services import Dispatcher
+from bridge.opcua.sessions import Sessions
+from bridge.opcua.settings import HistorySettings, OpcUaSettings
+from bridge.opcua.space import AddressSpace
+from bridge.opcua.standard import standard_nodes
+
+log = logging.getLogger(__name__)
+
+
+def _history(settings: HistorySettings, gateway: Gateway) -> History | None:
+    days, size = settings.max_days, round(settings.max_megabytes * 1e6)
+    retention = Retention(settings.points, days * 86_400, size, settings.flush_seconds)
+    return History(gateway.table, gateway.store, retention) if settings.enabled else None
+
+
+class _Server:
+    """The parts, which can be made once the certificate is there."""
+
+    def __init__(self, security: Security, gateway: Gateway) -> None:
+        settings, table, pace = security.settings, gateway.table, Pace()
+        operations = settings.limits.operations
+        self.gateway, self.security = gateway, security
+        history = self.history = _history(settings.history, gateway)
+        space = AddressSpace(table, history.keeps if history else lambda layout, point: False)
+        space.prepare()
+        describe_server(space, settings, security.own.uri)
+        self.hub, data = EventHub(pace), DataMonitor(space, pace)
+        self.alarms = Alarms(table, self.hub.emit)
+        self.listeners: tuple[Listener, ...] = (space, data, ModelChanges(self.hub.emit), self.alarms)
+        self.logins = Logins(security)
+        self.sessions = Sessions(security, self.logins, pace)
+        self.dispatcher = Dispatcher(self.sessions)
+        self.connections = Connections(security, self.sessions, self.dispatcher, pace)
+        methods = ServerMethods(space, self.alarms, self.hub, security.own.uri, pace)
+        self.commands = Commands(gateway, space, methods, operations, pace, self.dispatcher.spawn)
+        monitoring = self.monitoring = Monitoring(space, self.sessions, data, self.hub, settings.limits, pace)
+        browsing = Browsing(space, operations, pace)
+        self.dispatcher.offer(
+            {
+                "Read": browsing.read,
+                "Browse": browsing.browse,
+                "BrowseNext": browsing.browse_next,
+                "TranslateBrowsePathsToNodeIds": browsing.translate,
+                "RegisterNodes": browsing.register,
+                "UnregisterNodes": browsing.unregister,
+                "Write": self.commands.write,
+                "Call": self.commands.call,
+                "HistoryRead": HistoryReader(space, history, operations, pace, self.dispatcher.spawn).read,
+                "CreateSubscription": monitoring.create_subscription,
+                "ModifySubscription": monitoring.modify_subscription,
+                "SetPublishingMode": monitoring.set_publishing_mode,
+                "DeleteSubscriptions": monitoring.delete_subscriptions,
+                "TransferSubscriptions": monitoring.transfer,
+                "Publish": monitoring.publish,
+                "Republish": monitoring.republish,
+                "CreateMonitoredItems": monitoring.create_items,
+                "ModifyMonitoredItems": monitoring.modify_items,
+                "SetMonitoringMode": monitoring.set_monitoring_mode,
+                "SetTriggering": monitoring.set_triggering,
+                "DeleteMonitoredItems": monitoring.delete_items,
+            }
+        )
+        for listener in self.listeners:
+            table.subscribe(listener)
+        gateway.audit.listeners.append(self._audited)
+
+    def _audited(self, record: AuditRecord) -> None:
+        self.commands.audited(record)
+        if self.hub.items:
+            self.hub.emit(audit_event(record, self.gateway.table, self.security.own.uri))
+
+    async def close(self) -> None:
+        for listener in self.listeners:
+            self.gateway.table.unsubscribe(listener)
+        self.gateway.audit.listeners.remove(self._audited)
+        await self.connections.close()
+        for session in list(self.sessions.all.values()):
+            self.sessions.end(session)
+        await self.dispatcher.close()
+        self.logins.close()
+        self.security.close()
+        if self.history in self.gateway.table.listeners and self.history:
+            # A slow disk finishes the batch on the store's own thread.
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(asyncio.shield(self.history.stop()), 0.8)
+
+
+class OpcUaFace:
+    def __init__(self, settings: OpcUaSettings, users: Sequence[User], gateway: Gateway) -> None:
+        self._settings = settings
+        self._users = users
+        self._gateway = gateway
+        self._server: _Server | None = None
+
+    @property
+    def url(self) -> str:
+        """Where clients connect. After `start` it has the port that was taken, if the endpoint asks for any."""
+        return self._server.security.url if self._server else self._settings.endpoint
+
+    async def start(self) -> None:
+        settings, gateway = self._settings, self._gateway
+        folders = pki.Pki(settings.pki_folder(gateway.state_dir))
+        own, _ = await asyncio.gather(
+            asyncio.to_thread(folders.own, settings, gateway.name), asyncio.to_thread(standard_nodes)
+        )
+        server = self._server = _Server(Security(settings, gateway.name, folders, own), gateway)
+        if problems := server.logins.set_users(self._users):
+            raise StartError("; ".join(problems))
+        await server.connections.listen()
+        if server.history:
+            await server.history.start()
+        how = (
+            f"encrypted, certificate {pki.thumbprint(own.certificate)}" if server.security.encrypts else "NOT encrypted"
+        )
+        log.info("OPC UA: listening on %s, %s", self.url, how)
+        self._warn_of_mistakes(own)
+
+    def _warn_of_mistakes(self, own: pki.OwnCertificate) -> None:
+        if not self._users and self._settings.anonymous_role is None:
+            log.warning("OPC UA: nobody can log in. Add [[users]], or set opcua.anonymous_role.")
+        missing = [host for host in pki.configured_hosts(self._settings) if host not in pki.hosts(own.certificate)]
+        flaw = pki.flaw(own.certificate) or (missing and f"it does not name {', '.join(missing)}")
+        if flaw and self._settings.security == "encrypt":
+            log.warning("OPC UA: clients may refuse the certificate: %s. Run `hart-bridge certificates renew`.", flaw)
+
+    async def run(self) -> None:
+        server = self._server
+        assert server, "start comes first"
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(server.sessions.expire())
+            tasks.create_task(server.connections.watch())
+            if server.history:
+                tasks.create_task(server.history.run())
+
+    async def stop(self) -> None:
+        server, self._server = self._server, None
+        if server:
+            await server.close()
+
+    def set_users(self, users: Sequence[User]) -> None:
+        """A session takes its user's new role at once, and ends if the user or the credential it proved is gone."""
+        self._users = users
+        if self._server:
+            for problem in self._server.logins.set_users(users):
+                log.error("OPC UA: %s. The user cannot log in with it.", problem)
+            self._server.sessions.apply_users()
+
+    def metrics(self) -> Mapping[str, float]:
+        server = self._server
+        if server is None:
+            return {}
+        return {
+            "connections": len(server.connections.channels),
+            "sessions": len(server.sessions.all),
+            "subscriptions": sum(1 for _ in server.monitoring.subscriptions()),
+            "monitored_items": server.monitoring.count_items(),
+            "active_alarms": server.alarms.count_active(),
+            "requests_total": server.dispatcher.requests,
+            "service_faults_total": server.dispatcher.faults,
+            "failed_logins_total": server.logins.failed,
+            "history_samples_total": server.history.recorded if server.history else 0,
+            "history_dropped_total": server.history.dropped if server.history else 0,
+        }
