@@ -16,8 +16,6 @@ from bridge.mqtt.settings import MqttSettings
 
 ACTIONS = "actions/"
 BURST_SECONDS = 5
-MAX_IN_HAND = 100
-"""For each device."""
 REMEMBER_SECONDS = 600
 MAX_REMEMBERED = 20_000
 MAX_NAME = 200
@@ -40,7 +38,6 @@ class Command:
 class _Allowance:
     tokens: float
     updated: float
-    in_hand: int = 0
 
 
 class Desk:
@@ -63,14 +60,14 @@ class Desk:
         self.received += 1
         try:
             self._check_delivery(command)
-            allowance = self._admit(command)
+            self._admit(command)
         except Refusal as refusal:
             self.refused += 1
             device, path = command.device[:MAX_NAME], command.path[:MAX_NAME]
             answer(self._gateway.refuse(device, path, self.caller, refusal.status, refusal.message))
             return
-        allowance.in_hand += 1
-        task = asyncio.create_task(self._run(command, allowance, answer))
+        # The gate refuses at once when a device's queue is full, which bounds these tasks.
+        task = asyncio.create_task(self._run(command, answer))
         self._tasks.add(task)
         task.add_done_callback(self._tasks.discard)
 
@@ -105,7 +102,7 @@ class Desk:
         if len(command.path) > MAX_NAME:
             raise Refusal(Status.BadNodeIdUnknown, "this device has no such point or action")
 
-    def _admit(self, command: Command) -> _Allowance:
+    def _admit(self, command: Command) -> None:
         now, rate = asyncio.get_running_loop().time(), self._settings.command_rate
         while self._seen and (len(self._seen) >= MAX_REMEMBERED or next(iter(self._seen.values())) < now):
             self._seen.popitem(last=False)
@@ -119,14 +116,11 @@ class Desk:
             allowance.updated = now
             if allowance.tokens < 1:
                 raise Refusal(Status.BadTooManyOperations, f"over the limit of {rate:g} commands a second for a device")
-            if allowance.in_hand >= MAX_IN_HAND:
-                raise Refusal(Status.BadTooManyOperations, f"{MAX_IN_HAND} commands already wait for this device")
             allowance.tokens -= 1
         if key:
             self._seen[key] = now + REMEMBER_SECONDS
-        return allowance
 
-    async def _run(self, command: Command, allowance: _Allowance, answer: Callable[[Outcome], None]) -> None:
+    async def _run(self, command: Command, answer: Callable[[Outcome], None]) -> None:
         request, lifetime = command.request, command.message.lifetime
         limits = (request.expires, None if lifetime is None else time.time() + lifetime)
         expires = min((limit for limit in limits if limit is not None), default=None)
@@ -139,6 +133,4 @@ class Desk:
         except asyncio.CancelledError:
             answer(Outcome(Status.Uncertain, "the gateway stopped before the outcome was known; check the device"))
             raise
-        finally:
-            allowance.in_hand -= 1
         answer(outcome)

@@ -10,6 +10,7 @@ from bridge.mqtt.dialer import Dialer
 from bridge.mqtt.plain import PlainStream
 from bridge.mqtt.reporting import Reporter
 from bridge.mqtt.settings import MqttSettings
+from bridge.mqtt.stream import Stream
 
 LOAD_SECONDS = 5.0
 # Together within the 1.5 s that a face has to stop.
@@ -95,4 +96,9 @@ async def _stop(dialer: Dialer) -> None:
     await stream.desk.finish(COMMAND_SECONDS)
     await dialer.leave(GOODBYE_SECONDS)
     stream.detach()
-    await asyncio.shield(asyncio.gather(stream.buffer.save(), stream.save()))
+    await asyncio.shield(_save(stream))
+
+
+async def _save(stream: Stream) -> None:
+    await stream.buffer.save()
+    await stream.save()

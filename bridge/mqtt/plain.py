@@ -12,7 +12,8 @@ from weakref import WeakKeyDictionary
 
 from bridge import __version__
 from bridge.core.gateway import Gateway
-from bridge.core.table import DevicePoints
+from bridge.core.quality import Status
+from bridge.core.table import DevicePoints, Reading
 from bridge.mqtt.buffer import GROUP, Change, Record
 from bridge.mqtt.connection import Connection
 from bridge.mqtt.inbox import Inbox
@@ -57,6 +58,7 @@ class PlainStream(Stream):
         self._snapshots: dict[str, object] = {}
         self._said_online = False
         self._online_due = asyncio.Event()
+        self._left_at: float | None = None
 
     async def load(self) -> None:
         await self.ledger.load()
@@ -95,14 +97,22 @@ class PlainStream(Stream):
                 await asyncio.sleep(0.5)
 
     async def goodbye(self, connection: Connection) -> None:
-        self._said_online = False
+        self._said_online, self._left_at = False, time.time()
         if self.connection:
+            for device in self.table.devices.values():
+                # When a reload stops this face alone, the core has not marked the readings Bad.
+                if not device["link/online"].quality.is_bad:
+                    self.repeat(device, device.layout.points)
             await self.drain(connection)
         connection.publish(self._state_topic.encode(), OFFLINE, retain=True, qos=1)
         await connection.confirmed()
 
     def send_changes(self, connection: Connection, device: DevicePoints, changes: Sequence[Change]) -> None:
         start = f"{self.root}/{device.name}/".encode()
+        if (now := self._left_at) is not None:
+            changes = [
+                (p, r if r.quality.is_bad else Reading(r.value, Status.BadShutdown, now, r.unit)) for p, r in changes
+            ]
         if self.settings.messages != "device":
             self._send_points(connection, start, self._plan(device.layout), changes)
         if self.settings.messages != "point":

@@ -303,7 +303,8 @@ class Stream(ABC):
 
 
 def _worth_keeping(changes: Sequence[Change]) -> Sequence[Change]:
-    """A stop turns every point Bad. History hears of it for the fast ones: the rest would crowd real changes out."""
-    if changes[-1][1].quality is not Status.BadShutdown:
+    """A silence or a stop turns hundreds of parameters Bad at once, which would crowd readings out of history."""
+    if len(changes) <= GROUP:
         return changes
-    return [(p, r) for p, r in changes if r.quality is not Status.BadShutdown or p.poll is PollClass.FAST]
+    silent = Status.BadNoCommunication
+    return [(p, r) for p, r in changes if r.quality is not silent or p.poll is PollClass.FAST]

@@ -57,7 +57,7 @@ ACTIONS = [
 
 
 def layout_of(points):
-    return Layout(Shape(), Profile(name="test", actions={action.key: action for action in ACTIONS}), points)
+    return Layout(Shape(), Profile(name="test"), points, {action.key: action for action in ACTIONS})
 
 
 LAYOUT = layout_of(POINTS)

@@ -164,17 +164,16 @@ async def test_response_prefix_narrows_where_replies_may_go(bench, mosquitto, se
         assert (await seen.command(XV, REQUEST, "1", ResponseTopic="replies/x"))["status"] == "Good"
 
 
-@pytest.mark.parametrize(("rate", "admitted"), [(0.2, 1), (10_000, 100)])
-async def test_stop_gets_through_a_flood(bench, mosquitto, seen, rate, admitted):
+async def test_stop_is_exempt_from_the_rate_limit(bench, mosquitto, seen):
     bench.gate.clear()
-    async with running(bench, mosquitto.url, command_rate=rate):
+    async with running(bench, mosquitto.url, command_rate=0.2):
         await online(seen)
         for _ in range(150):
             seen.publish(f"{XV}/{REQUEST}", "1", qos=0)
         seen.publish(f"{XV}/call/stop", {"id": "stop"}, qos=0)
         result = await seen.wait(f"{XV}/result", lambda message: message.json["id"] == "stop")
         assert result.json["status"] == "Good"
-        assert len(bench.commands) == admitted + 1
+        assert bench.commands == [("variables/request", 1), ("actions/stop", {})]
         assert {status.name for _, status in bench.refusals} == {"BadTooManyOperations"}
         bench.gate.set()
         await until(lambda: len(seen.on(f"{XV}/result")) == 151)

@@ -101,12 +101,11 @@ async def test_a_live_change_overtakes_the_snapshots(tmp_path, mosquitto):
             assert [message.topic for message in seen.messages].index(f"{ROOT}/D39/{POSITION}") <= 2
 
 
-async def test_a_clean_stop_leaves_no_good_value(tmp_path, mosquitto, seen):
+async def test_stopping_the_face_alone_leaves_no_good_value(tmp_path, mosquitto, seen):
     bench = Bench(tmp_path, layout=LARGE)
     bench.mark_all(Status.Good)
     async with running(bench, mosquitto.url):
         await online(seen)
-        bench.mark_all(Status.BadShutdown)
     kept = await retained(mosquitto.port)
     assert kept[f"{ROOT}/state"].json == {"state": "offline"}
     qualities = {kept[f"{XV}/{point.path}"].json["quality"] for point in LARGE.points}
