@@ -22,6 +22,7 @@ LATE_REPLY_PATIENCE = 5.0
 _STRAY = 2  # this many characters between frames are a modem's doing, and not somebody's garbled frame
 _JAM = 2 * (MAX_PREAMBLES + LONGEST_FRAME)  # characters with neither a frame nor a silence among them
 _MISSED_BURSTS = 4  # after the other master has had this many turns without a burst, burst mode is over
+_FIRST_CONFLICT_WAIT = 150  # characters: time for a usual reply, and for a real master's next request
 _OTHER_MASTER_MEMORY = 60.0
 _NEVER = -math.inf
 
@@ -60,9 +61,11 @@ class TokenMachine:
 
         self._decoder = Decoder()
         self._unanswered = Unanswered(LATE_REPLY_PATIENCE + 2 * latency)
-        self._heard_at = self._frame_end = self._other_master_at = _NEVER
+        self._heard_at = now
+        self._frame_end = self._other_master_at = self._conflict_at = _NEVER
         self._bursting: bytes | None = None  # the address of the device in burst mode
         self._requests_since_burst = 0
+        self._ours_was_last = False
         self._noise = 0  # characters since the last frame or silence
 
         self._hold_until = self._back_off_until = _NEVER
@@ -142,11 +145,10 @@ class TokenMachine:
         self._in_hand, self._echo, self._failure = Asked(frame, request.echo), frame, Failure.TIMEOUT
         self._reply_by = end + self._rt1 + self._latency
         self._give_up_at = self._reply_by + _JAM * self._character
-        self._noise = 0
+        self._noise, self._ours_was_last = 0, True
+        if not self._shared(now):
+            self._other_master_at = _NEVER
         self._pass_token(end + self._silence())
-        if self._master is Master.PRIMARY and self._shared(now):
-            # Should no reply come, our time-out ends close to the secondary's RT1. Let it go first.
-            self._pass_token(max(self._free_at, end + (timing.RT1_SECONDARY + 4) * self._character + self._latency))
         self._stats.frames_sent += 1
         self._sent_seconds = end - now
         self._stats.busy_seconds += self._sent_seconds
@@ -172,6 +174,7 @@ class TokenMachine:
                 self._hear_echo(now)
                 continue
             self._stats.frames_heard += 1
+            self._ours_was_last = False
             if item.kind is Kind.REQUEST:
                 events += self._hear_request(item, now)
             else:
@@ -188,17 +191,25 @@ class TokenMachine:
         self._requests_since_burst += 1
         if self._requests_since_burst > _MISSED_BURSTS:
             self._bursting = None
-        self._pass_token(now + self._silence())
-        if frame.master is not self._master or self._listen_only:
-            self._stats.other_master += 1
+        from_other = frame.master is not self._master or self._listen_only
+        if from_other:
             self._other_master_at = now
+        self._pass_token(now + self._silence())
+        if from_other:
+            self._stats.other_master += 1
             return [Overheard(frame)]
         self._stats.conflicts += 1
-        self._back_off_until = now + CONFLICT_BACK_OFF
         # The next reply will be addressed to us, and be the other's.
-        failed = [self._fail(now)] if self._in_hand else []
+        events: list[Event] = [self._fail(now)] if self._in_hand else []
         self._unanswered.add(Asked(frame), now)
-        return [*failed, Conflict(), Overheard(frame)]
+        # Noise can pass for one request, and must not hold up a command. The first only costs a turn.
+        if now - self._conflict_at < _OTHER_MASTER_MEMORY:
+            self._back_off_until = now + CONFLICT_BACK_OFF
+            events.append(Conflict())
+        else:
+            self._back_off_until = now + _FIRST_CONFLICT_WAIT * self._character
+        self._conflict_at = now
+        return [*events, Overheard(frame)]
 
     def _hear_device(self, frame: Frame, end: float, now: float) -> Event:
         if frame.kind is Kind.BURST or frame.burst_mode:
@@ -236,7 +247,12 @@ class TokenMachine:
 
     def _silence(self) -> float:
         # A bursting device also ends a silence after RT1, and it goes first.
-        return self._rt1 * (1 if self._bursting is None else 2) + self._excess
+        silence = self._rt1 * (1 if self._bursting is None else 2) + self._excess
+        slow = self._ours_was_last or self._excess > timing.HOLD * self._character
+        if slow and self._master is Master.PRIMARY and self._other_master_at != _NEVER:
+            # A time-out or a long latency brings us close to the secondary's RT1. Let it go first.
+            return max(silence, (timing.RT1_SECONDARY + 2 * timing.HOLD) * self._character + self._latency)
+        return silence
 
     def _shared(self, now: float) -> bool:
         return now - self._other_master_at < _OTHER_MASTER_MEMORY

@@ -122,6 +122,20 @@ async def test_polling_a_dead_address_does_not_starve_the_secondary_master():
     assert not line.collisions
 
 
+@pytest.mark.parametrize("noise", range(18, 30))
+@virtual_time
+async def test_noise_over_our_request_does_not_bring_both_masters_to_the_same_moment(noise):
+    line = Line([Parrot()])
+    OtherMaster(line, "secondary", ADDRESS)
+    async with running(link_on(line), request) as client:
+        await asyncio.sleep(2)
+        await until(lambda: line.log[-1].frame.kind is Kind.REPLY)
+        await until(lambda: line.log[-1].sender is client.link.modem.tap, step=CHARACTER / 4)
+        line.inject(b"\x55" * noise)
+        await asyncio.sleep(2)
+    assert [second.sender for _, second in line.collisions] == [None]
+
+
 @pytest.mark.parametrize("late", [3, 7.5, 12])
 @virtual_time
 async def test_a_turn_that_is_seen_too_late_is_skipped(late):
@@ -234,6 +248,15 @@ async def test_a_master_on_our_address_is_reported_once_and_left_alone(caplog):
     [warning] = caplog.messages
     assert warning.startswith("loop7: another primary master")
     assert 'master = "secondary"' in warning
+
+
+@virtual_time
+async def test_noise_that_passes_for_one_request_of_ours_does_not_start_the_back_off(caplog):
+    line = Line([Parrot()])
+    async with running(link_on(line), request) as client:
+        line.inject(bytes.fromhex("FFFF 02 82 FF 00 7F"))
+        assert await until(lambda: client.outcomes) < 2
+    assert (client.link.stats.conflicts, caplog.messages) == (1, [])
 
 
 @virtual_time
