@@ -79,19 +79,40 @@ class Retention:
     flush_seconds: float
 
 
+class Choice:
+    """Which points are recorded."""
+
+    def __init__(self, patterns: Sequence[str] | None) -> None:
+        """Without patterns, those that are polled fast."""
+        self._matches = None if patterns is None else matcher(patterns)
+        self._chosen: WeakKeyDictionary[Layout, frozenset[Point]] = WeakKeyDictionary()
+
+    def keeps(self, layout: Layout, point: Point) -> bool:
+        """A bit's history is that of its word."""
+        return (point.word or point) in self.of(layout)
+
+    def of(self, layout: Layout) -> frozenset[Point]:
+        chosen = self._chosen.get(layout)
+        if chosen is None:
+            matches = self._matches
+            wanted = (p for p in layout.points if (matches(p.path) if matches else p.poll is PollClass.FAST))
+            chosen = self._chosen[layout] = frozenset(p.word or p for p in wanted if p.readable and not p.secret)
+        return chosen
+
+
 class History(Listener):
     def __init__(
         self, table: PointTable, store: Store, retention: Retention, clock: Callable[[], float] = time.time
     ) -> None:
+        self.choice = Choice(retention.points)
         self.recorded = 0
         self.dropped = 0
         self._table = table
         self._store = store
         self._retention = retention
         self._clock = clock
-        self._matches = None if retention.points is None else matcher(retention.points)
-        self._chosen: WeakKeyDictionary[Layout, frozenset[Point]] = WeakKeyDictionary()
         self._pending: _Pending = {}
+        self._writing: _Pending = {}
         self._count = 0
         self._latest = 0
         self._overflowed = False
@@ -104,43 +125,30 @@ class History(Listener):
         self._spare_until = 0.0
         self._full = asyncio.Event()
 
-    def keeps(self, layout: Layout, point: Point) -> bool:
-        """A bit's history is that of its word."""
-        return (point.word or point) in self._chosen_in(layout)
-
-    def _chosen_in(self, layout: Layout) -> frozenset[Point]:
-        chosen = self._chosen.get(layout)
-        if chosen is None:
-            wanted = (
-                p for p in layout.points if (self._matches(p.path) if self._matches else p.poll is PollClass.FAST)
-            )
-            chosen = self._chosen[layout] = frozenset(p.word or p for p in wanted if p.readable and not p.secret)
-        return chosen
-
     def _now(self) -> int:
         return round(self._clock() * _SECOND)
 
     def points_changed(self, device: DevicePoints, points: Sequence[Point]) -> None:
-        chosen = self._chosen_in(device.layout)
+        chosen = self.choice.of(device.layout)
         for point in points:
             if point in chosen:
                 value, quality, timestamp, _ = device.reading(point)
                 self._add(device.name, point.path, round(timestamp * _SECOND), quality, value)
 
     def layout_changed(self, device: DevicePoints, old: Layout | None) -> None:
-        kept = {point.path for point in self._chosen_in(device.layout)}
-        for point in self._chosen_in(old) if old else ():
+        kept = {point.path for point in self.choice.of(device.layout)}
+        for point in self.choice.of(old) if old else ():
             if point.path not in kept:
                 self._add(device.name, point.path, self._now(), Status.BadNodeIdUnknown, None)
         self._repeat(device)
 
     def device_removed(self, device: DevicePoints) -> None:
-        for point in self._chosen_in(device.layout):
+        for point in self.choice.of(device.layout):
             self._add(device.name, point.path, self._now(), Status.BadNodeIdUnknown, None)
 
     def _repeat(self, device: DevicePoints) -> None:
         now = self._now()
-        for point in self._chosen_in(device.layout):
+        for point in self.choice.of(device.layout):
             value, quality, _, _ = device.reading(point)
             self._add(device.name, point.path, now, quality, value)
 
@@ -186,9 +194,9 @@ class History(Listener):
                 "The clock was set by %+.0f s; the history has a gap or an overlap there", (now - before) / _SECOND
             )
         afresh = stepped or self._interrupted or self._overflowed
-        if self._pending or afresh or now - self._written > 300 * _SECOND:
-            if not await self._write(before, DATA_LOST if stepped else None):
-                return
+        due = self._pending or afresh or now - self._written > 300 * _SECOND
+        if due and not await self._write(before, DATA_LOST if stepped else None):
+            return
         afresh |= self._generation != self._store.generation
         if afresh or now >= self._repeat_at:
             self._generation = self._store.generation
@@ -203,7 +211,7 @@ class History(Listener):
     async def _write(self, now: int, closing: int | None) -> bool:
         """Writes what is pending; then, with `closing`, marks every series as not known from `now` on."""
         batch, count, interrupted, overflowed = self._pending, self._count, self._interrupted, self._overflowed
-        self._pending, self._count, self._overflowed = {}, 0, False
+        self._writing, self._pending, self._count, self._overflowed = batch, {}, 0, False
         if overflowed:
             closing, now = DATA_LOST, min(now, max(rows[-1][1] for rows in batch.values()))
 
@@ -218,7 +226,8 @@ class History(Listener):
             return int(written)
 
         try:
-            written = await self._store.run(_SCHEMA, write)
+            # Shielded, because a batch that a stop cancelled would be missing without a mark.
+            written = await asyncio.shield(self._store.run(_SCHEMA, write))
         except StoreError:
             # Tried again with the next batch. Whatever does not fit by then is dropped, and marked as lost.
             for device, rows in self._pending.items():
@@ -228,6 +237,8 @@ class History(Listener):
                 batch, count, self._count, self._interrupted = {}, 0, 0, True
             self._pending, self._count, self._overflowed = batch, count + self._count, overflowed or self._overflowed
             return False
+        finally:
+            self._writing = {}
         if written and self._now() - written > _DAY:
             # A clock that is wrong by years must not wipe the history before somebody sets it right.
             self._spare_until = asyncio.get_running_loop().time() + 3600
@@ -243,10 +254,11 @@ class History(Listener):
                 pass
 
     async def read(self, device: str, point: Point, first: int, last: int, most: int) -> list[Past]:
-        """Up to `most` samples from `first` to `last`, both included; backwards if `last` is earlier. Raises StoreError."""
+        """Up to `most` samples from `first` to `last` inclusive, in that direction. Raises StoreError."""
         path, backwards = (point.word or point).path, last < first
         low, high = sorted((first, last))
-        unwritten = [Past(*row[1:]) for row in self._pending.get(device, ()) if row[0] == path]
+        rows = (row for batch in (self._writing, self._pending) for row in batch.get(device, ()))
+        unwritten = [Past(*row[1:]) for row in rows if row[0] == path]
         interrupted = self._interrupted
         if self._overflowed:
             unwritten.append(Past(max(rows[-1][1] for rows in self._pending.values()) + 1, DATA_LOST, None))
@@ -272,8 +284,8 @@ def _rows(db: sqlite3.Connection, batch: _Pending) -> list[_Row]:
         series: dict[str, int] = dict(db.execute(query, (device,)).fetchall())
         for path, moment, quality, value in samples:
             if path not in series:
-                statement = "INSERT INTO history_series VALUES (NULL, ?, ?, 1) ON CONFLICT (device, path) DO UPDATE SET live = 1"
-                db.execute(statement, (device, path))
+                db.execute("INSERT OR IGNORE INTO history_series VALUES (NULL, ?, ?, 1)", (device, path))
+                db.execute("UPDATE history_series SET live = 1 WHERE device = ? AND path = ?", (device, path))
                 query = "SELECT id FROM history_series WHERE device = ? AND path = ?"
                 (series[path],) = db.execute(query, (device, path)).fetchone()
             rows.append((moment // _SLOT, series[path], moment % _SLOT, quality >> 16, value))

@@ -15,6 +15,7 @@ from bridge.profiles.layout import Layout
 from bridge.profiles.model import Health, Point
 
 ONLINE = "link/online"
+_HEALTH = "status/health"
 SUFFIX = "/Condition"
 FAILURE, COMMUNICATION, ALARM, WARNING = 900, 800, 700, 400
 MAX_COMMENT = 1000
@@ -111,6 +112,8 @@ class Alarms(Listener):
         for point in points:
             if point.alarm or point.path == ONLINE:
                 self._look_at(device, point)
+            elif point.path == _HEALTH:
+                self._look_at(device, device.layout.by_path[ONLINE])
 
     def layout_changed(self, device: DevicePoints, old: Layout | None) -> None:
         for path, event in list(self._retained.get(device.name, {}).items()):
@@ -132,6 +135,10 @@ class Alarms(Listener):
 
     def _look_at(self, device: DevicePoints, point: Point) -> None:
         value, quality, timestamp, _ = device.reading(point)
+        if point.path == ONLINE and not value:
+            # After a start every device is offline. It is lost only once it has been asked.
+            _, reason, timestamp, _ = device[_HEALTH]
+            value = False if reason in (Status.BadNoCommunication, Status.BadConfigurationError) else None
         last = self._retained.get(device.name, {}).get(point.path)
         was_active = last is not None and last.state.active
         # A bit that cannot be read has neither come nor gone.

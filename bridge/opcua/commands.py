@@ -10,6 +10,7 @@ from typing import Any
 
 from bridge.core.audit import AuditRecord
 from bridge.core.gateway import Gateway
+from bridge.core.outcome import Outcome
 from bridge.core.quality import Status
 from bridge.hart.values import decode_float, encode_float
 from bridge.opcua import limits
@@ -69,6 +70,17 @@ def _address(node: NodeId) -> tuple[str, str]:
     return device[:200], path[:200]
 
 
+async def _upload(call: Coroutine[Any, Any, Outcome], session: Session) -> Outcome:
+    task = asyncio.create_task(call)
+    session.uploads.add(task)
+    try:
+        await asyncio.wait([task])
+    finally:
+        session.uploads.discard(task)
+        task.cancel()
+    return Outcome(Status.BadOperationAbandoned, "the client has left") if task.cancelled() else task.result()
+
+
 class Commands:
     def __init__(
         self, gateway: Gateway, space: AddressSpace, methods: ServerMethods, operations: int, pace: Pace, spawn: Spawn
@@ -82,7 +94,11 @@ class Commands:
         self._stops: Counter[str] = Counter()
 
     def audited(self, record: AuditRecord) -> None:
-        if not record.status.is_bad and self._gateway.is_urgent(record.device, record.path):
+        if (
+            record.status is not None
+            and not record.status.is_bad
+            and self._gateway.is_urgent(record.device, record.path)
+        ):
             self._stops[record.device] += 1
 
     async def write(self, request: Request, session: Session) -> None:
@@ -187,7 +203,7 @@ class Commands:
         return target is not None and target.role is Role.OPERATOR
 
     async def _run_in_order(self, commands: list[_Command], request: Request, session: Session) -> None:
-        """One device's share of a request. What waits here is out of the gateway's sight, so its rules are kept here."""
+        """One device's share of a request. The gateway cannot withdraw what waits here, so this does."""
         stops = self._stops[commands[0].device]
         async for command in self._pace.over(commands):
             if session.ended or request.sender.closed:
@@ -204,7 +220,8 @@ class Commands:
         if command.is_call and isinstance(command.value, dict):
             key, device = command.path.partition("/")[2], gateway.table.devices.get(command.device)
             action = device.layout.actions.get(key) if device else None
-            outcome = await gateway.call(command.device, key, command.value, caller, expires)
+            call = gateway.call(command.device, key, command.value, caller, expires)
+            outcome = await (_upload(call, session) if action and action.upload else call)
             if action and action.has_result and not outcome.status.is_bad:
                 command.outputs = [Sample(Kind.String, json.dumps(outcome.value, ensure_ascii=False))]
         else:

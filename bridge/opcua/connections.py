@@ -60,7 +60,7 @@ class Connections:
         self._sessions.channel_closed(channel)
 
     async def watch(self) -> None:
-        """Until cancelled, closes the connections that do not log in, and those whose certificate has lost its trust."""
+        """Until cancelled, closes connections that do not log in, or whose certificate has lost its trust."""
         while True:
             await asyncio.sleep(SECONDS_BETWEEN_CHECKS)
             now, users = time.monotonic(), self._sessions.logged_in()

@@ -261,7 +261,7 @@ class DataMonitor(Listener):
 
     def _sample_timed_out(self) -> None:
         items, self._timed_out = self._timed_out, []
-        self._pace.run(item.timer_ended() for item in items)
+        self._pace.each(items, DataItem.timer_ended)
 
     def points_changed(self, device: DevicePoints, points: Sequence[Point]) -> None:
         if watchers := self._watchers.get(device.name):
@@ -270,7 +270,7 @@ class DataMonitor(Listener):
             for item in items[:100]:
                 item.sample()
             if len(items) > 100:
-                self._pace.run(item.sample() for item in items[100:])
+                self._pace.each(items[100:], DataItem.sample)
 
     def layout_changed(self, device: DevicePoints, old: Layout | None) -> None:
         self.device_removed(device)
@@ -292,4 +292,5 @@ class DataMonitor(Listener):
                 self.forget(item)
                 item.node = self._space.find(item.target[0])
                 self.watch(item)
-                yield item.sample()
+                item.sample()
+                yield

@@ -6,11 +6,11 @@ from enum import IntEnum
 from typing import Any, NamedTuple
 
 from asyncua import ua
-from asyncua.ua import ua_binary
+from asyncua.ua import attribute_ids, object_ids, status_codes, ua_binary
 
-Code = ua.StatusCodes
-Ids = ua.ObjectIds
-Attribute = ua.AttributeIds
+Code = status_codes.StatusCodes
+Ids = object_ids.ObjectIds
+Attribute = attribute_ids.AttributeIds
 structures: Any = ua
 """asyncua's structures. Its annotations ask for subclasses of int and str that its encoder does not need."""
 

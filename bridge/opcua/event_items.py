@@ -73,7 +73,8 @@ class EventItem(Item):
                 self._refreshing = 0
                 return
             # The two markers pass every filter.
-            yield self._push(event) if event in (start, end) else self.offer(event)
+            (self._push if event in (start, end) else self.offer)(event)
+            yield
 
     @property
     def pending(self) -> bool:
@@ -136,6 +137,11 @@ class EventHub:
         try:
             while self._waiting:
                 work = self._waiting.popleft()
-                yield from (item.offer(work) for item in list(self.items)) if isinstance(work, Event) else work
+                if not isinstance(work, Event):
+                    yield from work
+                    continue
+                for item in list(self.items):
+                    item.offer(work)
+                    yield
         finally:
             self._busy = False

@@ -80,6 +80,7 @@ def _as_sample(value: object) -> Sample:
 
 def audit_event(record: AuditRecord, table: PointTable, server: str) -> Event:
     """For a write or an action, from whichever face."""
+    assert record.status is not None, "listeners hear only of outcomes"
     is_call = record.path.startswith(f"{ACTIONS}/")
     device, target = table.devices.get(record.device), f"{record.device}/{record.path}"[:300]
     fields = audit_fields(
@@ -88,14 +89,14 @@ def audit_event(record: AuditRecord, table: PointTable, server: str) -> Event:
     if is_call:
         fields["MethodId"] = Sample(Kind.NodeId, (BRIDGE, target))
         fields["StatusCodeId"] = Sample(Kind.StatusCode, record.status)
-        asked = f"called {target}" + (f" with {str(record.new)[:300]}" if record.new else "")
+        asked = f"call of {target}" + (f" with {str(record.new)[:300]}" if record.new else "")
     else:
         fields["AttributeId"] = Sample(Kind.UInt32, Attribute.Value)
         fields["OldValue"], fields["NewValue"] = _as_sample(record.old), _as_sample(record.new)
-        asked = f"wrote {target}"
+        asked = f"write to {target}"
         if device and record.path in device.layout.by_path:
             fields["SourceNode"] = Sample(Kind.NodeId, (BRIDGE, target))
-    message = f"{record.user} ({record.face}) {asked}: {record.status.name}" + (
+    message = f"{record.user} ({record.face}), {asked}: {record.status.name}" + (
         f": {record.message}" if record.message else ""
     )
     event_type = Ids.AuditUpdateMethodEventType if is_call else Ids.AuditWriteUpdateEventType

@@ -118,7 +118,7 @@ class Logins:
             raise self._refuse(peer, "a password is not encrypted for this session", Code.BadIdentityTokenInvalid)
         # By address and name, so that a guesser elsewhere cannot lock the control system out.
         key = (peer, name[:128])
-        failures = self._failures[key] = self._failures.pop(key, None) or _Failures()
+        failures = self._failures[key] = self._failures.pop(key, _Failures())
         if len(self._failures) > _REMEMBERED:
             del self._failures[next(iter(self._failures))]
         async with failures.turn:

@@ -68,7 +68,7 @@ def eu_range(point: Point, device: DevicePoints) -> tuple[float, float]:
     """The low and the high end, each NaN where it is not known."""
     unit = device.reading(point).unit
     ends = point.minimum, point.maximum
-    if point.path == _PV and _UPPER in device.layout.by_path:
+    if point.path == _PV and _UPPER in device.layout.all_by_path:
         lower, upper = device[_LOWER], device[_UPPER]
         # After a change of unit the range is read again. Until then it is in the old one.
         if isinstance(lower.value, float) and isinstance(upper.value, float) and upper.unit == unit:

@@ -1,7 +1,7 @@
 """Cuts long work into slices, so that no client holds up the HART loops."""
 
 import asyncio
-from collections.abc import AsyncIterator, Iterable, Iterator
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator
 from time import perf_counter
 from typing import TypeVar
 
@@ -34,6 +34,9 @@ class Pace:
             if self.spent():
                 await asyncio.sleep(0)
             yield thing
+
+    def each(self, things: Iterable[T], act: Callable[[T], object]) -> None:
+        self.run(map(act, things))
 
     def run(self, steps: Iterator[object]) -> None:
         """Takes `steps` to their end: at once as far as the slice allows, and the rest in later turns."""

@@ -193,7 +193,7 @@ class Pki:
             ) from None
         except (*MALFORMED, TypeError) as error:
             raise StartError(
-                f"{self.certificate_file.parent}: {error}. Put the files right, or run `hart-bridge certificates renew`."
+                f"{self.certificate_file.parent}: {error}. Mend it, or run `hart-bridge certificates renew`."
             ) from None
         return OwnCertificate(certificate, key, der(certificate), uris(certificate)[0])
 

@@ -76,7 +76,7 @@ class Security:
         """The policy for a new channel, and its client's certificate. Anyone may open a plain one, for discovery."""
         if uri == NO_POLICY.URI:
             return NO_POLICY(), None
-        policy = next((policy for policy in POLICIES if policy.URI == uri and self.encrypts), None)
+        policy = next((policy for policy in POLICIES if uri == policy.URI and self.encrypts), None)
         if policy is None:
             raise Fault(Code.BadSecurityPolicyRejected, "the server does not offer this security policy")
         try:

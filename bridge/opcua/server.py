@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from bridge.core.audit import AuditRecord
 from bridge.core.face import StartError
 from bridge.core.gateway import Gateway
-from bridge.core.history import History, Retention
+from bridge.core.history import Choice, History, Retention
 from bridge.core.table import Listener
 from bridge.core.users import User
 from bridge.opcua import pki
@@ -49,7 +49,7 @@ class _Server:
         operations = settings.limits.operations
         self.gateway, self.security = gateway, security
         history = self.history = _history(settings.history, gateway)
-        space = AddressSpace(table, history.keeps if history else lambda layout, point: False)
+        space = AddressSpace(table, (history.choice if history else Choice([])).keeps)
         space.prepare()
         describe_server(space, settings, security.own.uri)
         self.hub, data = EventHub(pace), DataMonitor(space, pace)

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 from cryptography.exceptions import InvalidSignature
 
-from bridge.core.outcome import Caller
+from bridge.core.outcome import Caller, Outcome
 from bridge.opcua import encoding, limits, pki
 from bridge.opcua.channel import Channel
 from bridge.opcua.decoding import Reader
@@ -45,6 +45,7 @@ class Session:
         self.browsing: dict[bytes, Iterator[bytes | None]] = {}
         self.reading_history = asyncio.Lock()
         """One read at a time, so that a historian cannot fill the store's queue or the memory."""
+        self.uploads: set[asyncio.Task[Outcome]] = set()
         self.slow_requests: set[asyncio.Task[None]] = set()
         self.urgent_requests: set[asyncio.Task[None]] = set()
         """Those that were let in although the session had its fill of the others."""
@@ -53,6 +54,11 @@ class Session:
         under_way = self.urgent_requests if urgent else self.slow_requests
         under_way.add(task)
         task.add_done_callback(under_way.discard)
+
+    def abandon_uploads(self) -> None:
+        """They take minutes of the line, and nobody is left to take the result."""
+        for upload in self.uploads:
+            upload.cancel()
 
     @property
     def role(self) -> Role:
@@ -201,6 +207,7 @@ class Sessions:
         del self.all[session.token]
         session.ended = True
         session.browsing.clear()
+        session.abandon_uploads()
         session.publisher.close()
 
     def _drop_unused(self) -> bool:
@@ -222,6 +229,7 @@ class Sessions:
     def channel_closed(self, channel: Channel) -> None:
         for session in [session for session in self.all.values() if session.channel is channel]:
             session.publisher.refuse_requests(Code.BadSecureChannelClosed)
+            session.abandon_uploads()
             session.last_used = time.monotonic()
             if session.identity is None:
                 self.end(session)

@@ -7,7 +7,7 @@ from urllib.parse import urlsplit
 
 from pydantic import Field, field_validator
 
-from bridge.profiles.model import Role
+from bridge.core.users import RoleName
 from bridge.toml_input import ANY_CASE, FilePath, Table, quote
 
 DEFAULT_PORT = 4840
@@ -33,8 +33,8 @@ class LimitSettings(Table):
 class OpcUaSettings(Table):
     endpoint: str = f"opc.tcp://127.0.0.1:{DEFAULT_PORT}"
     security: Annotated[Literal["encrypt", "none"], ANY_CASE] = "encrypt"
-    anonymous_role: Annotated[Role, Field(strict=False), ANY_CASE] | None = None
-    hostnames: list[str] = []
+    anonymous_role: RoleName | None = None
+    hostnames: list[str] = Field(default_factory=list)
     """Names and addresses for the certificate, besides the machine's own."""
     pki_dir: FilePath | None = None
     history: HistorySettings = HistorySettings.model_construct()

@@ -84,7 +84,7 @@ class _Collector:
         for item in items:
             given, node = item.NodeAttributes, _id(item.RequestedNewNodeId)
             others: dict[int, Sample] = {
-                Attribute[name]: Sample(kind, _plain(kind, getattr(given, name)))
+                getattr(Attribute, name): Sample(kind, _plain(kind, getattr(given, name)))
                 for name, kind in _OTHERS.items()
                 if getattr(given, name, 0) is not None and hasattr(given, name)
             }

@@ -169,7 +169,8 @@ class Subscription:
 
     def resend(self) -> Iterator[None]:
         for item in list(self.items.values()):
-            yield item.resend()
+            item.resend()
+            yield
 
     def close(self) -> Iterator[None]:
         if self._timer:
@@ -177,7 +178,8 @@ class Subscription:
         self._timer = None
         self.kept.clear()
         while self.items:
-            yield self.items.popitem()[1].close()
+            self.items.popitem()[1].close()
+            yield
 
 
 class Publisher:
@@ -195,7 +197,8 @@ class Publisher:
         if role is not self.role:
             self.role = role
             subscriptions = list(self.subscriptions.values())
-            self._pace.run(item.role_changed() for s in subscriptions for item in list(s.items.values()))
+            items = (item for subscription in subscriptions for item in list(subscription.items.values()))
+            self._pace.each(items, lambda item: item.role_changed())
 
     def accept(self, request: Request, results: bytes) -> None:
         if len(self.requests) >= limits.PUBLISH_REQUESTS:
