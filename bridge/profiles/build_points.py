@@ -15,8 +15,12 @@ from bridge.profiles.source import Entry, Source, look_up
 # promise that a device without `writable = true` is only read.
 STANDARD_WRITES = frozenset(
     {6, 17, 18, 19, 22, *range(34, 48), 49, 51, 52, 53, 55, 56, 58, 59, *range(64, 70), 71, 72, 77, 79, 82, 83, 87, 88}
-    | {89, 92, 97, 99, 102, 103, 104, 106, 107, 108, 109, 111, 112, 113, *range(116, 120)}
+    | {78, 89, 92, 97, 99, 100, 102, 103, 104, 106, 107, 108, 109, 111, 112, 113, *range(116, 120)}
+    | {513, 514, 517, 519, 521, 522, *range(524, 528), 530, 531, 533, *range(539, 543), *range(544, 548)}
+    | {*range(1152, 1158), *range(1408, 1411)}
 )
+# The core gives the replies to these a meaning of its own, and 31 only announces a 16-bit command number.
+_NO_FAMILY = frozenset({1, 2, 3, 11, 21, 31, 50})
 _RESERVED_FOLDERS = ("actions", "set", "call", "result", "meta", "link")
 
 
@@ -45,12 +49,17 @@ def spec_of(source: Source, row: schema.ValueRow, family: schema.Family | None =
         if kind not in (ValueType.U8, ValueType.U16, ValueType.U32) or (options and row.bits):
             raise ValueError('"options" or "bits", not both, go with an unsigned integer type such as "u16"')
         kind = ValueType.ENUM if options else ValueType.BITS
+    if row.range and (row.min, row.max) != (None, None):
+        raise ValueError('give "range", or "min" and "max", but not both')
     plain = Spec(name=row.name, type=kind, codec=codec)
     low, high = (_bound(plain, bound) for bound in row.range or (row.min, row.max))
     if low is not None and high is not None and low > high:
         raise ValueError(f"the range runs backwards: write [{high}, {low}]")
     if options:
         options = {n: text for n, text in options.items() if (low is None or n >= low) and (high is None or n <= high)}
+        if not options:
+            raise ValueError("the range leaves none of the options")
+        coerce(plain, max(options))
     unit = None if row.unit == "device" else row.unit
     return {"name": row.name, "type": kind, "codec": codec, "unit": unit} | {
         "minimum": low,
@@ -116,6 +125,9 @@ def _point(source: Source, path: str, entry: Entry[schema.PointRow], conditions:
     row, family = entry.row, entry.family
     assert family
     check_read(family.read)
+    if family.read in _NO_FAMILY:
+        raise ValueError(f"the bridge uses Command {family.read} itself, so it cannot be a family's read")
+    _check_keys(row)
     if path.partition("/")[0] in _RESERVED_FOLDERS:
         raise ValueError(f'a path cannot start with {", ".join(_RESERVED_FOLDERS)}; change the family\'s "path"')
     if row.role and (family.write is None or row.role is Role.VIEWER):
@@ -147,7 +159,20 @@ def _point(source: Source, path: str, entry: Entry[schema.PointRow], conditions:
     )
     if point.device_unit and not (is_variable or family.unit_byte):
         raise ValueError('unit = "device" needs "unit_byte" in the family')
+    if hidden and point.write and point.block and (point.offset > len(point.block.request) or not point.codec):
+        raise ValueError("it is never read, so its write can hold nothing but its code and its value")
     return point if row.example is None else replace(point, example=coerce(point, row.example))
+
+
+def _check_keys(row: schema.PointRow) -> None:
+    """Refuses keys that would be without effect, or would give a secret away."""
+    given = row.model_fields_set
+    if row.secret and (clash := given & {"example", "bits", "bit"}):
+        raise ValueError(f'a secret cannot have "{min(clash)}"')
+    if row.bit is not None and (clash := given & {"options", "bits", "range", "min", "max", "scale", "size", "unit"}):
+        raise ValueError(f'a Boolean cannot have "{min(clash)}"')
+    if row.bit is None and not row.bits and (clash := given & {"health", "alarm"}):
+        raise ValueError(f'"{min(clash)}" goes with "bit" or "bits"')
 
 
 def _default_poll(family: schema.Family) -> PollClass:
@@ -165,6 +190,8 @@ def _variable_place(row: schema.PointRow, family: schema.Family) -> dict[str, An
 def _block_place(row: schema.PointRow, family: schema.Family, codec: Codec | None) -> dict[str, Any]:
     if (row.bit is None) == (codec is None) or (row.bit is not None and row.offset is None):
         raise ValueError('a Boolean needs both "offset" and "bit"')
+    if family.read == 48 and row.code is not None:
+        raise ValueError('Command 48 takes no "code"; give the byte as "offset"')
     request = b"" if row.code is None else bytes((row.code,))
     offset = len(request) + (family.unit_byte == "before") if row.offset is None else row.offset
     end = offset + (codec.size if codec else 1)

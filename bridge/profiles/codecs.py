@@ -32,6 +32,9 @@ class ValueType(StrEnum):
     DATETIME = "datetime"
 
 
+WHOLE_NUMBERS = frozenset(map(ValueType, ("u8", "u16", "u32", "s8", "s16", "s32", "enum", "bits")))
+
+
 @dataclass(frozen=True, slots=True)
 class Codec:
     """`decode` takes exactly `size` bytes and never raises. `encode` raises ValueError with the reason."""

@@ -6,13 +6,15 @@ from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
-from bridge.hart.commands import Identity
+from bridge.hart.commands import DYNAMIC, Identity
 from bridge.profiles.build_actions import build_actions, readable
 from bridge.profiles.build_points import build_points, health_of
 from bridge.profiles.checking import coerce
+from bridge.profiles.codecs import WHOLE_NUMBERS, ValueType
 from bridge.profiles.layout import Layout, Shape
 from bridge.profiles.model import Condition, Login, Point, Profile
-from bridge.profiles.source import BUILT_IN, Source, look_up, read_source
+from bridge.profiles.safety import check_commands, check_points
+from bridge.profiles.source import BUILT_IN, MAX_POINTS, Built, Source, look_up, read_source
 from bridge.profiles.standard import generic_points, standard_points
 from bridge.toml_input import InputError
 
@@ -33,12 +35,15 @@ def load_profile(file: Path) -> Profile:
     # Conditions are about points, and points require conditions: the first pass tells what the points are.
     unresolved = Condition((), (), False, "")
     conditions = _conditions(source, _points(source, dict.fromkeys(source.conditions, unresolved)))
-    source.raise_problems()
     points = _points(source, conditions)
     actions = build_actions(source, points, conditions)
     _check_references(source, points)
+    check_points(source, points)
+    check_commands(source, points, actions)
     readers = {entry.family.read for entry in source.points.values() if entry.family} & {9, 33}
     with source.at(file):
+        if len(points) > MAX_POINTS:
+            raise ValueError(f"more than the limit of {MAX_POINTS:,} points")
         if len(readers) > 1 or (readers == {9} and device.hart_revision == 5):
             raise ValueError("device variables are read with Command 9 or with 33, and HART 5 has only 33")
     source.raise_problems()
@@ -60,7 +65,8 @@ def _points(source: Source, conditions: Mapping[str, Condition]) -> dict[str, Po
     shared = standard_points(
         device.hart_revision, device.status_bytes, device.commands, device.dynamic_poll, main.units
     )
-    points = {point.path: point for point in shared}
+    points: Built[Point] = Built(source.points)
+    points.update({point.path: point for point in shared})
     for path, name in main.health.items():
         with source.at(source.file, "health", path):
             point = look_up({p.path: p for p in shared if p.word}, path, "standard status bit")
@@ -71,12 +77,11 @@ def _points(source: Source, conditions: Mapping[str, Condition]) -> dict[str, Po
         with source.at(entry.file, *entry.place):
             if points.setdefault(point.path, point) is not point:
                 raise ValueError(f"there is already a point {point.path}; choose another name")
-    source.raise_problems()
     return points
 
 
 def _conditions(source: Source, points: Mapping[str, Point]) -> dict[str, Condition]:
-    conditions = {}
+    conditions: Built[Condition] = Built(source.conditions)
     for key, entry in source.conditions.items():
         with source.at(entry.file, *entry.place):
             row = entry.row
@@ -93,16 +98,23 @@ def _check_references(source: Source, points: Mapping[str, Point]) -> None:
         for path in UNIT_REFERENCE.findall(symbol):
             with source.at(source.file, "units", str(code)):
                 readable(points, path)
+    variables = {entry.row.code for entry in source.points.values() if entry.family and entry.family.read in (9, 33)}
+    with source.at(source.file, "device", "dynamic"):
+        if unknown := set(source.main.device.dynamic).difference(variables, DYNAMIC):
+            raise ValueError(f"no point is device variable {min(unknown)}")
     if login := source.main.login:
         with source.at(source.file, "login"):
-            readable(points, login.level)
-            if not (look_up(points, login.user, "point").writable and look_up(points, login.password, "point").secret):
-                raise ValueError('"user" must name a writable point, and "password" one with secret = true')
+            user, password = (look_up(points, path, "point") for path in (login.user, login.password))
+            if not (user.writable and password.writable and password.secret):
+                raise ValueError('"user" and "password" must name writable points, the second with secret = true')
+            if not {user.type, readable(points, login.level).type} <= WHOLE_NUMBERS:
+                raise ValueError('"user" and "level" must name integers or enums')
     for point in points.values():
         for path in filter(None, (point.settled_by, point.witness)):
             entry = source.points[(point.word or point).path]
             with source.at(entry.file, *entry.place, "bits"):
-                readable(points, path)
+                if readable(points, path).type is not ValueType.BOOL:
+                    raise ValueError(f'"settled_by" and "witness" name a Boolean, and {path} is none')
 
 
 @cache

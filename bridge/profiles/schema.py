@@ -1,8 +1,9 @@
 """The tables of a profile file, as docs/profile-format.md describes them. Each is checked alone here."""
 
 import re
-from datetime import date
-from typing import Annotated, Any, Literal
+import unicodedata
+from datetime import date, time
+from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, ValidatorFunctionWrapHandler, WrapValidator
 
@@ -11,6 +12,8 @@ from bridge.profiles.model import PollClass, Role
 from bridge.toml_input import ANY_CASE, Name, Table, keyword_of, nearest, quote
 
 TYPES = (*codecs.INTEGERS, "float", *codecs.TEXTS, *codecs.CALENDAR, "bool", "unit")
+MAX_INCLUDES = 99
+MAX_WORDING = 500
 _WORD = r"[a-z0-9]+(?:_[a-z0-9]+)*"
 
 
@@ -30,7 +33,7 @@ def _type_name(name: str) -> str:
 
 
 def _scalar(value: object) -> object:
-    if isinstance(value, date):
+    if isinstance(value, date | time):
         return value.isoformat()
     if not isinstance(value, bool | int | float | str):
         raise ValueError("must be one number, text, true or false")
@@ -41,9 +44,30 @@ def _numbered(table: object) -> object:
     if not isinstance(table, dict):
         return table
     try:
-        return {int(key, 0): value for key, value in table.items()}
+        numbered = {int(key, 0): value for key, value in table.items()}
     except ValueError:
         raise ValueError('its keys must be whole numbers, as in { 0 = "Off", 1 = "On" }') from None
+    if len(numbered) < len(table):
+        raise ValueError("a number is there twice, in different spellings; remove one")
+    return numbered
+
+
+def distinct_keys(table: object) -> object:
+    """Keys are folded to lower case, which must not lose one."""
+    seen = set()
+    for key in table if isinstance(table, dict) else ():
+        if key.lower() in seen:
+            raise ValueError(f"the key {quote(key)} is there twice, in different letter case; remove one")
+        seen.add(key.lower())
+    return table
+
+
+def _one_line(text: str) -> str:
+    """Names, units and reasons end up in log lines, terminals and tables."""
+    text = " ".join(text.split())
+    if len(text) > MAX_WORDING or any(unicodedata.category(character) == "Cc" for character in text):
+        raise ValueError(f"must be text of at most {MAX_WORDING} characters, without control characters")
+    return text
 
 
 def _unless_named(value: object, check_table: ValidatorFunctionWrapHandler) -> object:
@@ -51,14 +75,18 @@ def _unless_named(value: object, check_table: ValidatorFunctionWrapHandler) -> o
     return value.lower() if isinstance(value, str) else check_table(value)
 
 
+T = TypeVar("T")
+Text = Annotated[str, AfterValidator(_one_line)]
 Key = Annotated[str, _words(_WORD, '"_"')]
 PathKey = Annotated[str, _words(f"{_WORD}(?:/{_WORD})*", '"_" and "/"')]
+ByKey = Annotated[dict[Key, T], BeforeValidator(distinct_keys)]
+ByPath = Annotated[dict[PathKey, T], BeforeValidator(distinct_keys)]
 Byte = Annotated[int, Field(ge=0, le=255)]
 Command = Annotated[int, Field(ge=1, le=65535)]
 TypeName = Annotated[str, ANY_CASE, AfterValidator(_type_name)]
 Scalar = Annotated[Any, PlainValidator(_scalar)]
 Scalars = Annotated[list[Scalar], BeforeValidator(lambda value: value if isinstance(value, list) else [value])]
-Labels = Annotated[dict[Annotated[int, Field(ge=0, le=0xFFFFFFFF)], str], BeforeValidator(_numbered)]
+Labels = Annotated[dict[Annotated[int, Field(ge=0, le=0xFFFFFFFF)], Text], BeforeValidator(_numbered)]
 HealthName = Annotated[Literal["failure", "check_function", "off_spec", "maintenance", "none"], ANY_CASE]
 AlarmName = Annotated[Literal["alarm", "warning", "none"], ANY_CASE]
 RoleName = Annotated[Role, keyword_of(Role)]
@@ -69,7 +97,7 @@ Size = Annotated[int, Field(ge=1, le=253)]
 
 class BitRow(Table):
     bit: int = Field(ge=0, le=31)
-    name: str
+    name: Text
     health: HealthName | None = None
     alarm: AlarmName | None = None
     require: list[Key] = Field(default_factory=list)
@@ -83,17 +111,17 @@ class BitRow(Table):
 class ValueRow(Table):
     """`options` and `bits` hold a table, or the name of one."""
 
-    name: str
+    name: Text
     type: TypeName | None = None
     size: Size | None = None
     padding: Padding | None = None
     scale: float | None = Field(default=None, gt=1e-20, lt=1e20)
-    unit: str | None = None
+    unit: Text | None = None
     range: list[Scalar] | None = Field(default=None, min_length=2, max_length=2)
     min: Scalar = None
     max: Scalar = None
     options: Annotated[Labels | None, WrapValidator(_unless_named)] = None
-    bits: Annotated[dict[Key, BitRow] | None, WrapValidator(_unless_named)] = None
+    bits: Annotated[ByKey[BitRow] | None, WrapValidator(_unless_named)] = None
 
 
 class PointRow(ValueRow):
@@ -132,11 +160,11 @@ class ConditionRow(Table):
     point: Annotated[list[PathKey], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]
     is_: Scalars | None = Field(default=None, alias="is")
     is_not: Scalars | None = None
-    reason: str
+    reason: Text
 
 
 class ArgumentRow(ValueRow):
-    name: str = ""
+    name: Text = ""
     like: PathKey | None = None
     default: Scalar = None
 
@@ -147,7 +175,7 @@ class Send(Table):
 
 
 class StepRow(Table):
-    set: dict[PathKey, Scalar] | None = None
+    set: ByPath[Scalar] | None = None
     send: Send | None = None
     wait: Key | None = None
     timeout: float = Field(default=60, ge=0, le=3600)
@@ -157,11 +185,11 @@ class StepRow(Table):
 
 
 class ActionRow(Table):
-    name: str
+    name: Text
     role: RoleName
     steps: list[StepRow] = Field(min_length=1)
     require: list[Key] = Field(default_factory=list)
-    args: dict[Key, ArgumentRow] = Field(default_factory=dict)
+    args: ByKey[ArgumentRow] = Field(default_factory=dict)
     returns: list[PathKey] = Field(default_factory=list)
     urgent: bool = False
     cancels: bool = False
@@ -178,7 +206,7 @@ class Selector(Table):
 
 
 class ReadRow(Selector):
-    fields: dict[Key, FieldRow]
+    fields: ByKey[FieldRow]
 
 
 class SamplesRow(Selector):
@@ -191,8 +219,8 @@ class SelectRow(Selector):
 
 
 class AxisRow(Table):
-    name: str
-    unit: str | None = None
+    name: Text
+    unit: Text | None = None
     start: float = 0
     step: float = 1
     step_field: Key | None = None
@@ -216,8 +244,8 @@ class LogRow(Table):
 
 
 class UploadRow(Table):
-    name: str
-    args: dict[Key, ArgumentRow] = Field(default_factory=dict)
+    name: Text
+    args: ByKey[ArgumentRow] = Field(default_factory=dict)
     header: list[ReadRow] = Field(default_factory=list)
     present: Key | None = None
     select: SelectRow | None = None
@@ -227,19 +255,19 @@ class UploadRow(Table):
 
 class Part(Table):
     family: Family | None = None
-    points: dict[PathKey, PointRow] = Field(default_factory=dict)
-    options: dict[Key, Labels] = Field(default_factory=dict)
-    bits: dict[Key, dict[Key, BitRow]] = Field(default_factory=dict)
-    conditions: dict[Key, ConditionRow] = Field(default_factory=dict)
-    actions: dict[Key, ActionRow] = Field(default_factory=dict)
-    uploads: dict[Key, UploadRow] = Field(default_factory=dict)
+    points: ByPath[PointRow] = Field(default_factory=dict)
+    options: ByKey[Labels] = Field(default_factory=dict)
+    bits: ByKey[ByKey[BitRow]] = Field(default_factory=dict)
+    conditions: ByKey[ConditionRow] = Field(default_factory=dict)
+    actions: ByKey[ActionRow] = Field(default_factory=dict)
+    uploads: ByKey[UploadRow] = Field(default_factory=dict)
 
 
 class DeviceRow(Table):
     name: Name
-    manufacturer: str
-    model: str
-    manual: str = ""
+    manufacturer: Text
+    model: Text
+    manual: Text = ""
     hart_revision: Literal[5, 6, 7]
     device_type: int = Field(ge=0, le=0xFFFF)
     manufacturer_id: int | None = Field(default=None, ge=0, le=0xFFFF)
@@ -265,9 +293,9 @@ class LoginRow(Table):
 class MainFile(Part):
     format: Literal[1] = 1
     extends: str | None = None
-    include: list[str] = Field(default_factory=list, max_length=99)
+    include: list[str] = Field(default_factory=list, max_length=MAX_INCLUDES)
     device: DeviceRow
     units: Labels = Field(default_factory=dict)
-    health: dict[PathKey, HealthName] = Field(default_factory=dict)
+    health: ByPath[HealthName] = Field(default_factory=dict)
     login: LoginRow | None = None
     parts: list[Part] = Field(default_factory=list)

@@ -1,15 +1,16 @@
 """Gathers a profile's files into named entries, each of which knows where it was written."""
 
-from collections.abc import Callable, Iterator, Mapping
+import os
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any, Generic, TypeVar
 
 from bridge import toml_input
 from bridge.hart.commands import VARIABLE_COMMANDS
 from bridge.profiles import schema
-from bridge.toml_input import InputError, Place, nearest, problem, quote
+from bridge.toml_input import MAX_PROBLEMS, InputError, Place, nearest, problem, quote
 
 BUILT_IN = Path(__file__).parent / "devices"
 MAX_POINTS = 10_000
@@ -23,6 +24,21 @@ class Entry(Generic[T]):
     file: Path
     place: Place
     family: schema.Family | None = None
+
+
+class Built(dict[str, T]):
+    """The entries that could be built. Naming one of the other `declared` ones is no second mistake."""
+
+    def __init__(self, declared: Collection[str]) -> None:
+        super().__init__()
+        self.declared = declared
+
+    def has_failed(self, name: str) -> bool:
+        return any(key in self.declared and key not in self for key in (name, name.rpartition("/")[0]))
+
+
+class _AlreadyReported(Exception):
+    pass
 
 
 @dataclass(slots=True)
@@ -41,8 +57,13 @@ class Source:
         """Notes a ValueError as a problem of that place, and goes on, so that one run reports them all."""
         try:
             yield
+        except _AlreadyReported:
+            return
         except ValueError as error:
-            self.problems.append(problem(file, place, str(error)))
+            if (found := problem(file, place, str(error))) not in self.problems:
+                self.problems.append(found)
+            if len(self.problems) > MAX_PROBLEMS:
+                raise InputError(self.problems) from None  # no more would be shown, and each hint takes time
 
     def raise_problems(self) -> None:
         if self.problems:
@@ -51,23 +72,25 @@ class Source:
 
 def look_up(table: Mapping[str, T], name: str, what: str) -> T:
     if name not in table:
+        if isinstance(table, Built) and table.has_failed(name):
+            raise _AlreadyReported
         raise ValueError(f"there is no {what} {quote(name)}{nearest(name, table)}")
     return table[name]
 
 
 def read_source(file: Path) -> Source:
-    data = {key.lower(): value for key, value in toml_input.read(file).items()}
+    data = _folded(file, (), _read(file))
     base = _read_base(file, data)
-    source = Source(file, toml_input.check(schema.MainFile, data, file))
+    included, problems = _read_included(file, data.get("include"))
+    try:
+        source = Source(file, toml_input.check(schema.MainFile, data, file), problems=problems)
+    except InputError as error:
+        raise InputError(error.problems + problems) from None
     _add(source, source.main, file, ())
     for number, part in enumerate(source.main.parts):
         _add(source, part, file, ("parts", number))
-    for name in source.main.include:
-        included = file.parent / name.replace("\0", "")
-        try:
-            _add(source, toml_input.check(schema.Part, toml_input.read(included), included), included, ())
-        except InputError as error:
-            source.problems += error.problems
+    for path, part in included.items():
+        _add(source, part, path, ())
     if len(source.points) > MAX_POINTS:
         source.problems.append(f"{file}: more than the limit of {MAX_POINTS:,} points")
     source.raise_problems()
@@ -80,6 +103,42 @@ def read_source(file: Path) -> Source:
     return source
 
 
+def _read(file: Path) -> dict[str, Any]:
+    # Opening a pipe or a serial port would wait for ever.
+    if os.path.exists(file) and not os.path.isfile(file):
+        raise InputError([f"{file}: not a regular file"])
+    return toml_input.read(file)
+
+
+def _folded(file: Path, place: Place, table: dict[str, Any]) -> dict[str, Any]:
+    try:
+        schema.distinct_keys(table)
+    except ValueError as error:
+        raise InputError([problem(file, place, str(error))]) from None
+    return {key.lower(): value for key, value in table.items()}
+
+
+def _read_included(file: Path, names: object) -> tuple[dict[Path, schema.Part], list[str]]:
+    """The parts, and their problems. What is wrong with the list itself is the main file's to report."""
+    parts: dict[Path, schema.Part] = {}
+    problems: list[str] = []
+    for number, name in enumerate(names if isinstance(names, list) and len(names) <= schema.MAX_INCLUDES else ()):
+        if not isinstance(name, str):
+            continue
+        relative = PurePosixPath(name.replace("\\", "/"))
+        path, place = file.parent / relative, ("include", number)
+        if relative.is_absolute() or ".." in relative.parts or not name.isprintable():
+            problems.append(problem(file, place, f"{quote(name)} must be a path inside this file's folder"))
+        elif path == file or path in parts:
+            problems.append(problem(file, place, f"{quote(name)} is part of the profile already; remove it"))
+        else:
+            try:
+                parts[path] = toml_input.check(schema.Part, _read(path), path)
+            except InputError as error:
+                problems += error.problems
+    return parts, problems
+
+
 def _read_base(file: Path, data: dict[str, Any]) -> Source | None:
     """The built-in profile that `data` extends, whose `[device]` keys become defaults in `data`."""
     name, device = data.get("extends"), data.get("device", {})
@@ -89,7 +148,7 @@ def _read_base(file: Path, data: dict[str, Any]) -> Source | None:
         base = read_source(look_up({p.stem: p for p in BUILT_IN.glob("*.toml")}, name.lower(), "built-in profile"))
     except ValueError as error:
         raise InputError([problem(file, ["extends"], str(error))]) from None
-    data["device"] = base.main.device.model_dump(exclude_unset=True) | {k.lower(): v for k, v in device.items()}
+    data["device"] = base.main.device.model_dump(exclude_unset=True) | _folded(file, ["device"], device)
     return base
 
 
