@@ -32,6 +32,7 @@ class Gateway:
         settings: GatewaySettings,
         library: Library,
         link_for: Callable[[str, LoopSettings], Link] = open_link,
+        on_demand: bool = False,
     ) -> None:
         self.name = settings.name
         self.state_dir = settings.state_dir
@@ -45,6 +46,7 @@ class Gateway:
         self.audit = Audit(settings.state_dir, settings.audit_megabytes * 1_000_000, self._keeping)
         self.memory = Memory(self.store, self._keeping)
         self._link_for = link_for
+        self._on_demand = on_demand
         self._gate = gate = Gate(self.device, self.audit, self._commands)
         self.write, self.call, self.refuse, self.is_urgent = gate.write, gate.call, gate.refuse, gate.is_urgent
 
@@ -83,7 +85,7 @@ class Gateway:
         await asyncio.gather(*(loop.stop(STOP_SECONDS) for loop in leaving))
         for loop in leaving:
             del self.loops[loop.name]
-        site = Site(self.table, library, self.memory, self.tasks, self._set_up)
+        site = Site(self.table, library, self.memory, self.tasks, self._set_up, self._on_demand)
         for name, settings in wanted.items():
             if name not in self.loops:
                 self.loops[name] = Loop(settings, self._link_for(name, settings), site)

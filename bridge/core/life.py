@@ -48,7 +48,7 @@ class Life:
     def __init__(self, device: Device) -> None:
         self.device = device
         self._loop = device.loop
-        self._complaint = ""
+        self.complaint = ""
         self._nudged = asyncio.Event()
         self._chores: asyncio.Task[None] | None = None
         self._more_chores = False
@@ -102,7 +102,7 @@ class Life:
                     return
             except NoAnswer as silence:
                 device.counters["timeouts"] += 1
-                if self._loop.is_up.is_set() and not self._complaint.startswith("offline"):
+                if self._loop.is_up.is_set() and not self.complaint.startswith("offline"):
                     where = f"{device.settings.where} of {self._loop.name}"
                     self.lose(f"{silence} at {where}. Check its power, wiring and address.")
             finally:
@@ -110,7 +110,7 @@ class Life:
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(self._nudged.wait(), pause)
             pause = min(2 * pause, _LONGEST_PAUSE)
-            priority = Priority.SEARCH if self._nudged.is_set() else Priority.PROBE
+            priority = Priority.SEARCH if self._nudged.is_set() or self._loop.on_demand else Priority.PROBE
 
     async def _watch(self) -> None:
         device = self.device
@@ -143,7 +143,7 @@ class Life:
 
     def _start_chores(self) -> None:
         """They run in a task of their own, because their requests wait whenever this one has to verify."""
-        self._more_chores = True
+        self._more_chores = not self._loop.on_demand
         if self._chores is None or self._chores.done():
             self._chores = self._loop.tasks.spawn(self._do_chores())
 
@@ -185,7 +185,7 @@ class Life:
         device.admit(identity, shape)
         if replaced:
             device.points.announce_replacement()
-        self._complaint = ""
+        self.complaint = ""
         self._loop.went_online(device)
         log.info("%s: online on %s as %s, long address %s", device.name, self._loop.name, shape.profile, spelt)
 
@@ -209,7 +209,7 @@ class Life:
 
     def _complain(self, text: str) -> bool:
         """Logs a fault once. Tells whether it is news."""
-        news, self._complaint = text != self._complaint, text
+        news, self.complaint = text != self.complaint, text
         if news:
             log.warning("%s: %s", self.device.name, text)
         return news

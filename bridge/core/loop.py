@@ -47,6 +47,8 @@ class Site:
     tasks: Tasks
     set_up: Callable[[Device], Awaitable[None]]
     """Makes the writes that a device's settings ask for, through the gate."""
+    on_demand: bool = False
+    """Devices are identified, and then sent only what a caller asks for: no polls, and no writes of our own."""
 
 
 def first_layout(settings: DeviceSettings, library: Library, memory: Memory) -> Layout:
@@ -78,7 +80,8 @@ class Loop:
         self.devices: dict[str, Device] = {}
         self.tasks = Tasks(site.tasks)
         self.scheduler = Scheduler(link.character_time, self.devices.values())
-        self.scheduler.polling = not settings.listen_only
+        self.on_demand = site.on_demand
+        self.scheduler.polling = not (settings.listen_only or site.on_demand)
         self.master = Master(link, self.scheduler, self, self.tasks)
         self.now = self.master.now
         self.is_up = asyncio.Event()
@@ -140,6 +143,10 @@ class Loop:
     def device_at(self, long_address: bytes) -> Device | None:
         return self._by_address.get(long_address)
 
+    def complaint(self, device: Device) -> str:
+        """Why the device is not online, and what to check."""
+        return self.fault or self._lives[device].complaint
+
     def went_online(self, device: Device) -> None:
         self._by_address = {address: other for address, other in self._by_address.items() if other is not device}
         self._by_address[device.long_address or b""] = device
@@ -188,7 +195,7 @@ class Loop:
                 return
         if self.settings.discover and not self.device_at(identity.long_address):
             address = reply.address[0] if len(reply.address) == 1 else None
-            if adopted := self._adopt(discovery.Found(identity.long_address, address)):
+            if adopted := self.adopt(discovery.Found(identity.long_address, address)):
                 self._lives[adopted].overheard_identity(identity)
 
     def _add(self, settings: DeviceSettings) -> Device:
@@ -226,11 +233,11 @@ class Loop:
             )
             async for found in search:
                 if not self.device_at(found.long_address):
-                    self._adopt(found)
+                    self.adopt(found)
             priority = Priority.PROBE
             await asyncio.sleep(_REDISCOVER if hart_ip and self.devices else REVIEW)
 
-    def _adopt(self, found: discovery.Found) -> Device | None:
+    def adopt(self, found: discovery.Found) -> Device | None:
         """Named after where it was found, because a tag is the device's own text and may change."""
         spelt = found.long_address.hex().upper()
         at = {"long_address": spelt} if found.address is None else {"address": found.address}
