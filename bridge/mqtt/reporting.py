@@ -51,12 +51,11 @@ class Reporter(Listener):
         stream.on_snapshot = self._forget_reports
 
     def points_changed(self, device: DevicePoints, points: Sequence[Point]) -> None:
-        changes = [(point, device.reading(point)) for point in points]
         if (memory := self._memories.get(device)) and memory.plan.limits:
             now = self._loop.time()
-            changes = [change for change in changes if self._is_due(device, memory, *change, now)]
-        if changes:
-            self._stream.report(device, changes)
+            points = [point for point in points if self._is_due(device, memory, point, now)]
+        if points:
+            self._stream.report(device, points)
 
     def layout_changed(self, device: DevicePoints, old: Layout | None) -> None:
         self._drop(device)
@@ -79,10 +78,11 @@ class Reporter(Listener):
         for device in list(self._memories):
             self._drop(device)
 
-    def _is_due(self, device: DevicePoints, memory: _Memory, point: Point, new: Reading, now: float) -> bool:
+    def _is_due(self, device: DevicePoints, memory: _Memory, point: Point, now: float) -> bool:
         limit = memory.plan.limits.get(point)
         if limit is None:
             return True
+        new = device.reading(point)
         if point in memory.last:
             old, then = memory.last[point]
             if old.quality is new.quality and old.unit == new.unit:

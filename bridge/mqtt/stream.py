@@ -14,7 +14,6 @@ from dataclasses import dataclass
 from functools import partial
 
 from bridge.core.gateway import Gateway
-from bridge.core.quality import Status
 from bridge.core.table import DevicePoints
 from bridge.mqtt.buffer import GROUP, Buffer, Change, Record
 from bridge.mqtt.commands import Desk
@@ -29,6 +28,7 @@ PATIENT_ROUNDS = 3
 """Changes that stay unconfirmed for this many intervals are kept for replay, before the connection is known dead."""
 SAVE_INTERVAL = 1.0
 STORE_RETRY = 5.0
+_ONLINE, _FAST = "link/online", PollClass.FAST
 
 Steps = Iterator[None]
 """Work that yields wherever it may be interrupted."""
@@ -62,6 +62,7 @@ class Stream(ABC):
         self._owed: OrderedDict[str, None] = OrderedDict()
         self._snapshot: tuple[str, Steps] | None = None
         self._history: Steps | None = None
+        self._draining = False
         self._history_sent = asyncio.Event()
         self._caught_up = asyncio.Event()
         self._wake = asyncio.Event()
@@ -101,19 +102,20 @@ class Stream(ABC):
     @abstractmethod
     def replay_ended(self) -> None: ...
 
-    def report(self, device: DevicePoints, changes: Sequence[Change]) -> None:
+    def report(self, device: DevicePoints, points: Sequence[Point]) -> None:
         connection, waiting, since = self.connection, self._waiting.get(device), self.buffer.position
-        if waiting and any(waiting.points.get(point) for point, _ in changes):
+        if waiting and any(map(waiting.points.get, points)):
             # A value is overtaken before it was sent, so only history can still tell of it.
             self.buffer.keep_recent()
-        self.buffer.add(device.name, _worth_keeping(changes))
+        changes = _worth_keeping(device, points)
+        self.buffer.add(device.name, changes)
         if connection is None:
             self.buffer.keep_recent()
-        elif not waiting and len(changes) <= GROUP and connection.has_room and self.takes_changes(device):
+        elif not waiting and len(points) <= GROUP and connection.has_room and self.takes_changes(device):
             self.send_changes(connection, device, changes)
             connection.flush()
         else:
-            self._queue(device, since).points.update({point: True for point, _ in changes})
+            self._queue(device, since).points.update(dict.fromkeys(points, True))
 
     def repeat(self, device: DevicePoints, points: Iterable[Point]) -> None:
         """Sends points again although they have not changed."""
@@ -156,9 +158,9 @@ class Stream(ABC):
     def attach(self, connection: Connection) -> None:
         self.connection = connection
         connection.on_room = self._wake.set
+        self._snapshot, self._owed = None, OrderedDict.fromkeys(self.table.devices)
         self._caught_up.clear()
-        for name in self.table.devices:
-            self.owe(name)
+        self._wake.set()
 
     def detach(self) -> None:
         self.connection = self._snapshot = self._history = None
@@ -170,7 +172,9 @@ class Stream(ABC):
     async def remember(self) -> None:
         while True:
             await asyncio.sleep(SAVE_INTERVAL)
-            await self.save()
+            # Once after a run of snapshots, not every second during it.
+            if not self._owed:
+                await self.save()
 
     def send_answers(self, connection: Connection) -> None:
         while self._answers:
@@ -187,23 +191,19 @@ class Stream(ABC):
     async def deliver(self, connection: Connection) -> None:
         """Sends whatever is owed, until cancelled."""
         async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(self._pump(connection, until_idle=False))
+            tasks.create_task(self._pump(connection))
             tasks.create_task(self._confirm(connection))
             tasks.create_task(self._replay(connection))
 
     async def drain(self, connection: Connection) -> None:
         """Sends all that is owed but history, and waits until the broker has it."""
-        self._history = None
-        for waiting in self._waiting.values():
-            # If time runs out, it should not be the process values that are left behind.
-            fast = {point: True for point in waiting.points if point.poll is PollClass.FAST}
-            waiting.points = fast | waiting.points
-        await self._pump(connection, until_idle=True)
+        self._history, self._draining = None, True
+        await self._pump(connection)
         position = self.sent_position()
         await connection.confirmed()
         self.buffer.confirm(position)
 
-    async def _pump(self, connection: Connection, until_idle: bool) -> None:
+    async def _pump(self, connection: Connection) -> None:
         while True:
             self._wake.clear()
             deadline = time.perf_counter() + SLICE
@@ -214,7 +214,7 @@ class Stream(ABC):
             connection.flush()
             if busy:
                 await asyncio.sleep(0)
-            elif until_idle and connection.has_room_to_spare:
+            elif self._draining and connection.has_room_to_spare:
                 return
             else:
                 await self._wake.wait()
@@ -229,7 +229,9 @@ class Stream(ABC):
             return False
         device, _ = self._turns.popitem(last=False)
         if (waiting := self._waiting.get(device)) and self.takes_changes(device):
-            points = list(itertools.islice(waiting.points, GROUP))
+            # If a stop runs out of time, it should not be the process values that are left behind.
+            order = sorted(waiting.points, key=lambda p: p.poll is not _FAST) if self._draining else waiting.points
+            points = list(itertools.islice(order, GROUP))
             for point in points:
                 del waiting.points[point]
             if waiting.points:
@@ -302,9 +304,12 @@ class Stream(ABC):
             await asyncio.sleep(began + len(chunk.records) / self.settings.buffer.replay_rate - time.monotonic())
 
 
-def _worth_keeping(changes: Sequence[Change]) -> Sequence[Change]:
+def is_online(device: DevicePoints) -> bool:
+    return device[_ONLINE].value is True
+
+
+def _worth_keeping(device: DevicePoints, points: Sequence[Point]) -> list[Change]:
     """A silence or a stop turns hundreds of parameters Bad at once, which would crowd readings out of history."""
-    if len(changes) <= GROUP:
-        return changes
-    silent = Status.BadNoCommunication
-    return [(p, r) for p, r in changes if r.quality is not silent or p.poll is PollClass.FAST]
+    if len(points) > GROUP and not is_online(device):
+        points = [point for point in points if point.poll is _FAST or point.path == _ONLINE]
+    return [(point, device.reading(point)) for point in points]

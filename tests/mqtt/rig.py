@@ -88,6 +88,12 @@ class Bench:
             device.mark([p for p in device.layout.points if p.readable and not p.word], quality, time.time())
             device.publish()
 
+    def fall_silent(self):
+        for device in self.table.devices.values():
+            words = [point for point in device.layout.points if point.readable and not point.word]
+            device.mark(words, Status.BadNoCommunication, time.time())
+            self.put("link/online", False, device=device.name)
+
     async def write(self, device, path, value, caller, expires=None):
         self.commands.append((path, value))
         self.caller, self.expires = caller, expires

@@ -9,7 +9,7 @@ from datetime import datetime
 from pathlib import Path
 
 from tests.mqtt.outage import START
-from tests.mqtt.rig import POSITION, ROOT, XV, Relay, history, online, running
+from tests.mqtt.rig import POINTS, POSITION, ROOT, XV, Bench, Relay, history, layout_of, online, point, running
 from tests.support.mosquitto import Recorder
 from tests.support.virtual import until
 
@@ -101,6 +101,14 @@ async def test_a_frozen_broker_costs_neither_memory_nor_changes(bench, mosquitto
             with Recorder(mosquitto.port, f"{XV}/{POSITION}") as live:
                 await live.value(f"{XV}/{POSITION}", 5999)
     assert values(history(seen))[:5999] == list(range(5999))
+
+
+async def test_history_tells_of_a_silence_for_the_fast_points_only(tmp_path, mosquitto, seen):
+    bench = Bench(tmp_path, layout=layout_of(POINTS + [point(f"parameters/p{n}", "u16") for n in range(300)]))
+    async with running(bench, mosquitto.url):
+        bench.fall_silent()
+        replayed = await seen.wait(f"{XV}/history")
+    assert replayed.json["points"].keys() == {POSITION, "link/online"}
 
 
 async def test_a_replay_that_is_cut_off_goes_on_without_a_gap(bench, mosquitto, seen):

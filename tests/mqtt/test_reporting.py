@@ -18,17 +18,14 @@ class Sent:
         self.bench.table.subscribe(reporter)
         reporter.layout_changed(self.bench.table.devices["XV-101"], None)
 
-    def report(self, device, changes):
-        self.values += [reading.value for _, reading in changes]
+    def report(self, device, points):
+        self.values += [device.reading(point).value for point in points]
         self.times.append(asyncio.get_running_loop().time())
-
-    def repeat(self, device, points):
-        self.report(device, [(point, device.reading(point)) for point in points])
 
     def renew(self, device):
         self.on_snapshot(device)
 
-    remove = renew
+    repeat, remove = report, renew
 
 
 @virtual_time

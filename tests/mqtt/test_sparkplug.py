@@ -177,8 +177,7 @@ async def test_history_of_a_device_that_fell_silent_is_not_lost(bench, mosquitto
 
 async def test_a_device_that_never_answered_is_not_born_for_its_history(bench, mosquitto, host):
     async with edge(bench, mosquitto.url, primary_host="scada") as face:
-        bench.put("link/online", False)
-        bench.mark_all(Status.BadNoCommunication)
+        bench.fall_silent()
         host.say(True, 1)
         await until(lambda: face.metrics()["sparkplug_replayed_changes_total"])
     await host.wait("NDEATH")

@@ -24,8 +24,9 @@ from bridge.mqtt.sparkplug import metrics
 from bridge.mqtt.sparkplug.decoding import HostState, asks_for_rebirth, parse_host_state, parse_orders
 from bridge.mqtt.sparkplug.metrics import Catalogue
 from bridge.mqtt.sparkplug.schema import DataType
-from bridge.mqtt.stream import Steps, Stream
+from bridge.mqtt.stream import Steps, Stream, is_online
 from bridge.profiles.layout import Layout
+from bridge.profiles.model import Point
 
 log = logging.getLogger(__name__)
 
@@ -108,16 +109,16 @@ class EdgeNode(Stream):
         self._born.clear()
         self._born_for_history.clear()
 
-    def report(self, device: DevicePoints, changes: Sequence[Change]) -> None:
+    def report(self, device: DevicePoints, points: Sequence[Point]) -> None:
         name = device.name
-        if not _is_online(device):
+        if not is_online(device):
             if name not in self._born_for_history:
                 self._bury(name)
         elif name in self._born:
             self._born_for_history.discard(name)
         elif not self.is_owed(name):
             self.owe(name)
-        super().report(device, changes)
+        super().report(device, points)
 
     def renew(self, device: DevicePoints) -> None:
         self._bury(device.name)
@@ -135,10 +136,10 @@ class EdgeNode(Stream):
 
     def send_snapshot(self, connection: Connection, name: str) -> Steps:
         device = self.table.devices.get(name)
-        if device and _is_online(device):
+        if device and is_online(device):
             self.cover(device)
             body = yield from self._build_birth(device)
-            if body and _is_online(device):
+            if body and is_online(device):
                 self._publish(connection, "DBIRTH", name, body)
                 self._born.add(name)
             else:
@@ -287,7 +288,3 @@ class EdgeNode(Stream):
         if text not in self._told:
             self._told.add(text)
             log.warning("%s: %s", connection.name, text)
-
-
-def _is_online(device: DevicePoints) -> bool:
-    return device["link/online"].value is True
