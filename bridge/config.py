@@ -122,6 +122,10 @@ def _between_tables(data: Mapping[str, Any], file: Path, library: Library | None
 
     for i, user in enumerate(_tables(data.get("users"))):
         yield from user_name(name_in(user), ("users", i))
+    web = _part(WebSettings, _folded(data.get("web")), file)
+    if web and web.needs_login and not any("password_hash" in user for user in _tables(data.get("users"))):
+        fix = 'add a [[users]] table with a "password_hash" from `hart-bridge hash-password`'
+        yield ("web",), f"the page on {web.listen} asks for a login, and no user has a password; {fix}"
     if data.get("loops") == []:
         yield ("loops",), "there is no loop; add a [[loops]] table"
     for i, table in enumerate(_tables(data.get("loops"))):

@@ -20,6 +20,7 @@ from bridge.core.store import Store
 from bridge.core.table import PointTable
 from bridge.core.tasks import Tasks
 from bridge.toml_input import InputError
+from bridge.web.site import Site
 
 log = logging.getLogger(__name__)
 
@@ -48,6 +49,7 @@ class Service:
         self.faces: dict[str, Face] = {}
         self.ready = asyncio.Event()
         self._face_tasks: dict[str, Tasks] = {}
+        self._site = Site(face_metrics=lambda: {name: face.metrics() for name, face in self.faces.items()})
         self._stopping = asyncio.Event()
         self._reloading = asyncio.Event()
 
@@ -110,6 +112,14 @@ class Service:
             from bridge.mqtt.face import MqttFace
 
             yield "mqtt", partial(MqttFace, config.mqtt, self.gateway)
+        if config.web:
+            from bridge.web.face import WebFace
+
+            # A running page learns of the other faces' new settings here, and needs no restart for them.
+            mqtt, self._site.opcua = config.mqtt, config.opcua is not None
+            has_topics = mqtt and mqtt.plain and mqtt.messages != "device"
+            self._site.topic_root = f"{mqtt.prefix}/{config.gateway.name}" if mqtt and has_topics else None
+            yield "web", partial(WebFace, config.web, config.users, self.gateway, self._site)
 
     async def _start_face(self, name: str, face: Face) -> None:
         async def run() -> None:
