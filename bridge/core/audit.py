@@ -14,12 +14,14 @@ from typing import Any
 
 from bridge.core.quality import Status
 from bridge.core.tasks import Tasks
+from bridge.profiles.codecs import Value
 
 log = logging.getLogger(__name__)
 
 FORMAT = 1
 FILES = 5
 MAX_WAITING = 5000
+MAX_OWED = 500
 SECRET = "(secret)"
 
 
@@ -43,6 +45,15 @@ class AuditRecord:
         moment = datetime.fromtimestamp(self.time, UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
         status = "Started" if self.status is None else self.status.name
         return json.dumps({"format": FORMAT, **asdict(self), "time": moment, "status": status}).encode() + b"\n"
+
+
+def plain(value: object) -> Value:
+    """What was asked for, small enough and fit for strict JSON."""
+    if value is None or isinstance(value, str):
+        return value and value[:256]
+    if isinstance(value, int | float) and abs(value) < 1e300:
+        return value
+    return f"(an unusable {type(value).__name__})"
 
 
 def _files(folder: Path) -> list[Path]:
@@ -77,18 +88,22 @@ class Audit:
         self._file_bytes = max_bytes // FILES
         self._tasks = tasks
         self._thread = ThreadPoolExecutor(1, "audit")
-        self._waiting: list[tuple[bytes, asyncio.Future[bool]]] = []
+        self._waiting: list[tuple[bytes, asyncio.Future[bool], bool]] = []
+        self._owed: list[bytes] = []
         self._writing = False
 
-    def record(self, record: AuditRecord) -> asyncio.Future[bool]:
-        """The result tells whether the record is safely on disk."""
+    def record(self, record: AuditRecord, precious: bool = False) -> asyncio.Future[bool]:
+        """The result tells whether the record is safely on disk.
+
+        A `precious` one tells of a change to a device. If the disk fails, it is written once the disk is back.
+        """
         durable: asyncio.Future[bool] = asyncio.get_running_loop().create_future()
-        # Half of the queue is kept for commands that wait to go out, so that a flood of refusals cannot block them.
-        if len(self._waiting) >= (MAX_WAITING if record.status is None else MAX_WAITING // 2):
+        # Half of the queue is kept for commands that go out, so that a flood of refusals cannot block them.
+        if len(self._waiting) >= (MAX_WAITING if precious or record.status is None else MAX_WAITING // 2):
             self.lost += 1
             durable.set_result(False)
         else:
-            self._waiting.append((record.line(), durable))
+            self._waiting.append((record.line(), durable, precious))
             if not self._writing:
                 self._writing = True
                 self._tasks.spawn(self._drain())
@@ -105,13 +120,16 @@ class Audit:
         try:
             while self._waiting:
                 batch, self._waiting = self._waiting, []
-                lines, fault = b"".join(line for line, _ in batch), ""
+                lines, fault = [*self._owed, *(line for line, _, _ in batch)], ""
                 try:
                     await asyncio.get_running_loop().run_in_executor(self._thread, self._append, lines)
+                    self._owed = []
                 except OSError as error:
-                    self.lost, fault = self.lost + len(batch), error.strerror or str(error)
+                    kept = [line for line, _, precious in batch if precious][: MAX_OWED - len(self._owed)]
+                    self._owed += kept
+                    self.lost, fault = self.lost + len(batch) - len(kept), error.strerror or str(error)
                 self._report(fault)
-                for _, durable in batch:
+                for _, durable, _ in batch:
                     if not durable.done():
                         durable.set_result(not fault)
         finally:
@@ -124,10 +142,20 @@ class Audit:
             log.info("%s can be written again; %d records are lost", self._files[0], self.lost)
         self.fault = fault
 
-    def _append(self, lines: bytes) -> None:
+    def _append(self, lines: list[bytes]) -> None:
+        """A flood goes in parts, so that no file outgrows its share."""
+        part = bytearray()
+        for line in lines:
+            if part and len(part) + len(line) > self._file_bytes // 4:
+                self._append_part(bytes(part))
+                part.clear()
+            part += line
+        self._append_part(bytes(part))
+
+    def _append_part(self, lines: bytes) -> None:
         current = self._files[0]
         size = current.stat().st_size if current.exists() else 0
-        if size and size + len(lines) > self._file_bytes:
+        if size and size + len(lines) >= self._file_bytes:
             for newer, older in reversed(list(zip(self._files, self._files[1:], strict=False))):
                 if newer.exists():
                     newer.replace(older)

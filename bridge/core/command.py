@@ -1,8 +1,9 @@
 """One write or action under way: its requests, and the reasons for which it may not go on."""
 
 import asyncio
+import contextlib
 import math
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable, Iterator
 
 from bridge.core.device import Device
 from bridge.core.jobs import Job, NoAnswer, Priority
@@ -12,10 +13,13 @@ from bridge.core.quality import Status
 from bridge.core.schedule import Key, key_of
 from bridge.hart.frame import Frame
 from bridge.hart.status import Response, describe_response, succeeded
+from bridge.profiles.codecs import Value
 from bridge.profiles.model import Block, Condition, Point
 
-JUST_READ = 2.5
-"""Seconds for which a reading is fresh enough to decide a precondition."""
+READ_ONLY = "the device is read-only. Set writable = true in the configuration."
+_JUST_READ = 0.25
+_BASIS_LIFE = 5.0
+"""Seconds for which a write may rest on a reading. Not every change is overheard: the device makes some itself."""
 
 _ERRORS: dict[int, Status] = {
     Response.TOO_LARGE: Status.BadOutOfRange,
@@ -25,13 +29,27 @@ _ERRORS: dict[int, Status] = {
     Response.NOT_IMPLEMENTED: Status.BadNotSupported,
 }
 
+_Version = tuple[int, int]
+
 
 class Overtaken(Exception):
-    """What a write was built from has changed since it was read."""
+    """What a write was built from may have changed since it was read."""
+
+    def __init__(self, in_doubt: bool) -> None:
+        self.in_doubt = in_doubt
+        """An attempt has gone out, and the device may have acted on it."""
+
+
+class NotKept(Refusal):
+    """The device has answered a write with success, and does not have the value."""
+
+    def __init__(self, what: str) -> None:
+        why = f"the device answered the write, but {what}. Check its user level, write protection and mode."
+        super().__init__(Status.BadRequestNotAllowed, why)
 
 
 def unknown(why: str) -> Refusal:
-    return Refusal(Status.Uncertain, f"the outcome is unknown: {why}. Check the device before you try again.")
+    return Refusal(Status.Uncertain, f"the outcome is unknown: {why.rstrip('.')}. Check the device before you retry.")
 
 
 class Command:
@@ -45,25 +63,45 @@ class Command:
         self.has_written = False
         """A request has gone out that the device has acted on, or may have."""
         self.writes = 0
-        self.tidying = False
-        """What it does now finishes what it has begun, and goes on even if it is withdrawn."""
+        self.unconfirmed: set[Key] = set()
+        """What it may have changed and has not read since."""
+        self.conditions: list[Condition] = []
+        """Those that held when it began."""
+        self.is_tidying = False
         self._session = device.session
         self._restarts = device.restarts
-        self._read: dict[Key, tuple[float, tuple[int, int]]] = {}
+        self._read: dict[Key, tuple[float, _Version]] = {}
+        self._wrote: dict[Key, _Version] = {}
+
+    @property
+    def is_current(self) -> bool:
+        """Whether the device that it was meant for has been there all along."""
+        return self.device.session == self._session and self.device.online
 
     def check(self) -> None:
         """Raises Refusal if the command may not go on."""
         device = self.device
-        if device.session != self._session or not device.online:
+        if not self.is_current:
             raise Refusal(Status.BadNoCommunication, "the device has gone offline or has been replaced")
-        if self.withdrawn and not self.tidying:
+        if self.withdrawn and not self.is_tidying:
             raise self.withdrawn
         if not self.has_written:
             self._restarts = device.restarts
             if device.loop.now() > self.deadline:
-                raise Refusal(Status.BadRequestTimeout, "it expired while it waited for the line")
+                raise Refusal(Status.BadRequestTimeout, "it expired while it waited for its turn")
         elif device.restarts != self._restarts:
             raise Refusal(Status.BadInvalidState, "the device restarted in the middle of it")
+
+    @contextlib.contextmanager
+    def tidying(self, despite_restart: bool = False) -> Iterator[None]:
+        """What happens in here finishes what it has begun, and goes on even if it is withdrawn."""
+        before, self.is_tidying = self.is_tidying, True
+        if despite_restart:
+            self._restarts = self.device.restarts
+        try:
+            yield
+        finally:
+            self.is_tidying = before
 
     async def ask(self, command: int, data: bytes = b"", reply_length: int = 24, echo: bytes | None = None) -> Frame:
         """A request that only reads. The reply may be an error."""
@@ -75,37 +113,52 @@ class Command:
     ) -> Frame:
         """A request that changes the device, which has accepted it when this returns.
 
-        With `built_on`, raises Overtaken instead of sending if anybody has written to that since we read it.
+        With `built_on`, raises Overtaken instead of sending once our reading of that can no longer be trusted.
         """
         device = self.device
         if not device.settings.writable:
-            raise Refusal(Status.BadNotWritable, "the device is read-only. Set writable = true in the configuration.")
+            raise Refusal(Status.BadNotWritable, READ_ONLY)
         if self.before_write:
             await self.before_write()
+        self.check()
+        written, unconfirmed, restarts = self.has_written, set(self.unconfirmed), device.restarts
+        basis = None if built_on is None else self._read.pop(built_on)
+        keys = device.written_by(command, data)
 
         def check() -> None:
+            # An attempt that met a busy device has done nothing, so the command can still expire.
+            self.has_written = written or job.in_doubt
             self.check()
-            if built_on is not None and self._read[built_on][1] != self._version(built_on):
-                raise Overtaken
+            if basis and built_on is not None:
+                read_at, version = basis
+                old = device.loop.now() - read_at > _BASIS_LIFE and not job.is_delayed
+                if old or self._version(built_on) != (self._wrote.get(built_on) if job.is_repeat else version):
+                    raise Overtaken(job.in_doubt)
 
         def on_send() -> None:
-            self.has_written = True
-            self.writes += 1
-            for key in device.written_by(command, data):
+            nonlocal restarts
+            self.has_written, restarts = True, device.restarts
+            self.unconfirmed.update(keys)
+            for key in keys:
                 device.versions[key] += 1
-            if built_on is not None:
-                self._read[built_on] = -math.inf, self._version(built_on)
+                self._wrote[key] = self._version(key)
 
-        written, request = self.has_written, device.request(command, data, echo)
+        request = device.request(command, data, echo)
         job = Job(request, self.priority, device, None, len(data), repeatable=repeatable, check=check, on_send=on_send)
         try:
             reply = await device.loop.master.perform(job)
             accepted(reply)
-        except (NoAnswer, Refusal) as trouble:
-            if job.in_doubt:
+        except (NoAnswer, Refusal, Overtaken) as trouble:
+            self.writes += job.in_doubt
+            if not job.in_doubt:
+                self.has_written, self.unconfirmed = written, unconfirmed
+            elif not isinstance(trouble, Overtaken):
                 raise unknown(f"Command {command} was sent, and then: {trouble}") from None
-            self.has_written = written
             raise _unreachable(trouble) if isinstance(trouble, NoAnswer) else trouble from None
+        self.writes += 1
+        if device.restarts != restarts:
+            # What was checked beforehand, such as its user level, no longer held when the request arrived.
+            raise unknown(f"the device had just restarted when it got Command {command}")
         return reply
 
     async def read(self, points: Iterable[Point], with_fast: bool = False) -> bytes:
@@ -131,60 +184,42 @@ class Command:
     def has_just_read(self, key: Key) -> bool:
         """Whether this command's last request read `key`, and nobody has written to it since."""
         moment, version = self._read.get(key, (-math.inf, None))
-        return version == self._version(key) and self.device.loop.now() - moment < 0.25
+        return version == self._version(key) and self.device.loop.now() - moment < _JUST_READ
 
-    def value(self, point: Point) -> object:
+    def wrote_last(self, key: Key) -> bool:
+        """Whether the last write to `key` that the bridge knows of was this command's."""
+        return self._wrote.get(key) == self._version(key)
+
+    def note_read(self, key: Key) -> None:
+        self._read[key] = self.device.loop.now(), self._version(key)
+
+    def value(self, point: Point) -> Value:
+        """Raises Refusal unless the device has given a current value."""
         reading = self.device.points.reading(point)
-        if reading.quality.is_bad:
+        if reading.quality.is_bad or reading.quality is Status.UncertainLastUsableValue:
             raise Refusal(Status.BadInvalidState, f"{point.path} cannot be read: it is {reading.quality.name}")
         return reading.value
-
-    async def require(self, conditions: Iterable[Condition], also: Iterable[Point] = ()) -> None:
-        """Raises Refusal with the reason of the first condition that does not hold. `also` is read along with them."""
-        conditions = list(conditions)
-        now, plan = self.device.loop.now(), self.device.plan
-        subjects = [point for condition in conditions for point in self.subjects(condition)]
-        old = [
-            point for point in subjects if (key := key_of(point)) is not None and now - plan.read_at(key) > JUST_READ
-        ]
-        # A reading may be older than the command that changed it, so it alone is no ground for a refusal.
-        old += [point for condition in conditions if not self.holds(condition) for point in self.subjects(condition)]
-        if old:
-            await self.read([*old, *also])
-        for condition in conditions:
-            if not self.holds(condition):
-                for point in self.subjects(condition):
-                    self.value(point)
-                raise Refusal(Status.BadInvalidState, condition.reason)
-
-    def subjects(self, condition: Condition) -> list[Point]:
-        return [self.device.layout.all_by_path[path] for path in condition.paths]
-
-    def holds(self, condition: Condition) -> bool:
-        readings = map(self.device.points.reading, self.subjects(condition))
-        return any(not r.quality.is_bad and (r.value in condition.values) != condition.negated for r in readings)
 
     async def pause(self, seconds: float) -> None:
         await asyncio.sleep(seconds)
         self.check()
 
-    def note_read(self, key: Key, version: tuple[int, int] | None = None) -> None:
-        self._read[key] = self.device.loop.now(), version or self._version(key)
-
-    def _version(self, key: Key) -> tuple[int, int]:
+    def _version(self, key: Key) -> _Version:
         return self.device.restarts, self.device.versions[key]
 
     async def _poll(self, poll: Poll) -> bytes:
         job = self.device.job_for(poll, self.priority)
-        versions: dict[Key, tuple[int, int]] = {}
+        versions: dict[Key, _Version] = {}
         job.on_send = lambda: versions.update((key, self._version(key)) for key in poll.keys)
         reply = await self._perform(job)
         accepted(reply)
-        for key, version in versions.items():
-            self.note_read(key, version)
+        self._read.update((key, (self.device.loop.now(), version)) for key, version in versions.items())
+        self.unconfirmed.difference_update(poll.keys)
         return reply.data if isinstance(poll.keys[0], Block) else b""
 
     async def _perform(self, job: Job) -> Frame:
+        # A loop that has stopped looks at its jobs no more.
+        self.check()
         job.check = self.check
         try:
             return await self.device.loop.master.perform(job)

@@ -67,6 +67,8 @@ class Device:
         """Writes of ours that may have raised its change counter, and call for no sweep."""
         self.versions: Counter[Key] = Counter()
         """Rises with each write to a variable or record, whoever sends it."""
+        self.others_commands: Counter[int] = Counter()
+        """By command: how many frames of the other master's transactions have been overheard."""
         self._change_counter: int | None = None
         self._status = 0
         self._assignments: tuple[int, ...] = ()
@@ -185,6 +187,7 @@ class Device:
             self.burst_command = frame.command
         if not self.online:
             return
+        self.others_commands[frame.command] += frame.master is not self.loop.settings.master
         for key, point in self.written_by(frame.command, frame.data).items():
             self.versions[key] += 1
             if frame.kind is Kind.REPLY:

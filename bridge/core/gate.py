@@ -1,4 +1,4 @@
-"""The one way from a face to the wire: role, limits, order, audit."""
+"""The one way from a face to the wire: checks, a turn, the work, and the audit trail around them."""
 
 import asyncio
 import logging
@@ -6,54 +6,32 @@ import math
 import secrets
 import time
 from collections.abc import Awaitable, Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from bridge.core.actions import run_action, run_write
-from bridge.core.audit import SECRET, Audit, AuditRecord
+from bridge.core.audit import SECRET, Audit, AuditRecord, plain
 from bridge.core.command import Command, unknown
 from bridge.core.device import Device
 from bridge.core.jobs import Priority
+from bridge.core.orders import Order, find_action, find_point, order_call, order_write, secret_arguments
 from bridge.core.outcome import Caller, Outcome, Progress, Refusal
 from bridge.core.quality import Status
 from bridge.core.tasks import Tasks
-from bridge.core.uploads import Uploader
-from bridge.profiles.checking import NOW, WrongType, coerce
+from bridge.core.turns import Turns
 from bridge.profiles.codecs import Value
-from bridge.profiles.model import Action, Point, Role, Spec
-from bridge.toml_input import nearest, quote
+from bridge.profiles.model import Point, Role
+from bridge.toml_input import quote
 
 log = logging.getLogger(__name__)
 
 ACTIONS = "actions/"
 MAX_WAIT = 30.0
 """Seconds that a command may wait for its turn. Later than this is not "now"."""
-MAX_QUEUED = {Priority.URGENT: 16, Priority.COMMAND: 16, Priority.BACKGROUND: 4}
-"""For each device."""
 _AUDIT_WAIT = 5.0
 _URGENT_AUDIT_WAIT = 0.25
-
-Work = Callable[[Command], Awaitable[Any]]
-
-
-@dataclass(frozen=True, slots=True)
-class Order:
-    """A command that has passed the checks which need no wire."""
-
-    work: Work
-    role: Role
-    priority: Priority = Priority.COMMAND
-    cancels: bool = False
-    changes_device: bool = True
-    point: Point | None = None
-    """The point whose value the outcome carries."""
-
-
-@dataclass(slots=True)
-class _Queue:
-    turn: asyncio.Lock = field(default_factory=asyncio.Lock)
-    commands: dict[Command, Order] = field(default_factory=dict)
+_OWN = Caller("bridge", "configuration", Role.SERVICE)
+_STOPPING = Status.BadShutdown, "the bridge is stopping"
 
 
 class Gate:
@@ -62,26 +40,18 @@ class Gate:
         self._find = find
         self._audit = audit
         self._tasks = tasks
-        self._queues: WeakKeyDictionary[Device, dict[Priority, _Queue]] = WeakKeyDictionary()
+        self._turns: WeakKeyDictionary[Device, Turns] = WeakKeyDictionary()
 
     async def write(self, name: str, path: str, value: object, caller: Caller, expires: float | None = None) -> Outcome:
         # Until the path is known, the value may be a password that was sent to a misspelt one.
         record = _record(caller, name, path)
         try:
             device = self._device(name)
-            point = _look_up(device.layout.by_path, path, "point", Status.BadNodeIdUnknown)
-            record = replace(
-                record, old=device.points.reading(point).value, new=SECRET if point.secret else _plain(value)
-            )
-            if point.role is None:
-                raise Refusal(Status.BadNotWritable, "the point is read-only")
-            _check_rights(device, caller, point.role)
-            checked = _coerce(point, value)
+            point = find_point(device, path)
+            record = replace(record, old=_value(device, point), new=SECRET if point.secret else plain(value))
+            order = order_write(device, point, value, caller)
         except Refusal as refusal:
             return self._finish(record, refusal)
-        priority = Priority.URGENT if point.urgent else Priority.COMMAND
-        cancels = point.cancels and bool(checked)
-        order = Order(lambda command: run_write(command, point, checked), point.role, priority, cancels, point=point)
         return await self._submit(device, order, record, expires)
 
     async def call(
@@ -96,26 +66,18 @@ class Gate:
         record = _record(caller, name, ACTIONS + key)
         try:
             device = self._device(name)
-            action = _look_up(device.layout.actions, key, "action", Status.BadMethodInvalid)
-            record = replace(
-                record, new={a.key: _plain(arguments[a.key]) for a in action.arguments if a.key in arguments}
-            )
-            _check_rights(device, caller, action.role, action.changes_device)
-            checked = _arguments(action, arguments)
+            action = find_action(device, key)
+            hidden = secret_arguments(device.layout, action)
+            given = (argument.key for argument in action.arguments if argument.key in arguments)
+            record = replace(record, new={key: SECRET if key in hidden else plain(arguments[key]) for key in given})
+            order = order_call(device, action, arguments, caller, progress)
         except Refusal as refusal:
             return self._finish(record, refusal)
-        if action.upload:
-            work: Work = lambda command: _upload(command, action, checked, progress)  # noqa: E731
-            order = Order(work, action.role, Priority.BACKGROUND, changes_device=action.changes_device)
-        else:
-            priority = Priority.URGENT if action.urgent else Priority.COMMAND
-            order = Order(lambda command: run_action(command, action, checked), action.role, priority, action.cancels)
         return await self._submit(device, order, record, expires)
 
     async def own(self, device: Device, what: str, order: Order) -> Outcome:
         """A write that the configuration asks for."""
-        record = _record(Caller("bridge", "configuration", Role.SERVICE), device.name, what)
-        return await self._submit(device, order, record, None)
+        return await self._submit(device, order, _record(_OWN, device.name, what), None)
 
     def refuse(self, name: str, path: str, caller: Caller, status: Status, message: str) -> Outcome:
         """Audits a refusal that a face has made itself."""
@@ -131,12 +93,10 @@ class Gate:
         return bool(target and target.urgent)
 
     def close(self) -> None:
-        """Refuses new commands, and withdraws those that have not touched their device yet."""
+        """Refuses new commands. Nothing more is set going, except an ESD or Stop that has been accepted."""
         self.closed = True
-        for queue in (queue for queues in self._queues.values() for queue in queues.values()):
-            for command in queue.commands:
-                if not command.has_written or command.priority is Priority.BACKGROUND:
-                    command.withdrawn = Refusal(Status.BadShutdown, "the bridge is stopping")
+        for turns in self._turns.values():
+            turns.withdraw_all_but_urgent(*_STOPPING)
 
     def _device(self, name: str) -> Device:
         device = self._find(name)
@@ -145,72 +105,58 @@ class Gate:
         return device
 
     async def _submit(self, device: Device, order: Order, record: AuditRecord, expires: float | None) -> Outcome:
-        queues = self._queues.setdefault(device, {priority: _Queue() for priority in MAX_QUEUED})
-        queue = queues[order.priority]
+        turns = self._turns.setdefault(device, Turns())
         patience = math.inf if order.priority is Priority.BACKGROUND else MAX_WAIT
         left = math.inf if expires is None else expires - time.time()
         try:
             if self.closed:
-                raise Refusal(Status.BadShutdown, "the bridge is stopping")
+                raise Refusal(*_STOPPING)
             if not left > 0:
                 raise Refusal(Status.BadRequestTimeout, "it had expired when it arrived")
             if device.loop.settings.listen_only:
                 raise Refusal(Status.BadNotWritable, "its loop only listens")
             if not device.online:
                 raise Refusal(Status.BadNoCommunication, "the device is offline")
-            if len(queue.commands) >= MAX_QUEUED[order.priority]:
-                raise Refusal(
-                    Status.BadTooManyOperations, f"{len(queue.commands)} commands already wait for the device"
-                )
+            command = Command(device, order.priority, device.loop.now() + min(left, patience))
+            turns.join(command, order, record.path.removeprefix(ACTIONS))
         except Refusal as refusal:
             return self._finish(record, refusal)
-        if order.cancels:
-            for other, theirs in queues[Priority.COMMAND].commands.items():
-                if theirs.role is Role.OPERATOR:
-                    other.withdrawn = Refusal(Status.BadOperationAbandoned, f"{record.path} has overtaken it")
-        command = Command(
-            device, order.priority, device.loop.now() + min(left, patience if order.changes_device else math.inf)
-        )
-        queue.commands[command] = order
-        task = self._tasks.spawn(self._carry_out(command, queue, order, record))
+        task = self._tasks.spawn(self._carry_out(command, turns, order, record))
         try:
             return await asyncio.shield(task)
         except asyncio.CancelledError:
-            # A sequence that has begun must end properly; an upload that nobody waits for only wastes the line.
+            # A command goes on without its caller. An upload that nobody waits for only wastes the line.
             if order.priority is Priority.BACKGROUND:
-                command.withdrawn = Refusal(Status.BadOperationAbandoned, "its caller has gone")
+                turns.withdraw(command, Refusal(Status.BadOperationAbandoned, "its caller has gone"))
             raise
 
-    async def _carry_out(self, command: Command, queue: _Queue, order: Order, record: AuditRecord) -> Outcome:
+    async def _carry_out(self, command: Command, turns: Turns, order: Order, record: AuditRecord) -> Outcome:
         device, urgent = command.device, order.priority is Priority.URGENT
         record = replace(record, id=secrets.token_hex(6))
         device.urgent_commands += urgent
-        result: Refusal | None = None
+        refusal: Refusal | None = None
         value = None
         try:
-            async with queue.turn:
-                command.check()
-                if order.point and not order.point.secret:
-                    record = replace(record, old=device.points.reading(order.point).value)
-                command.before_write = self._audit_first(record, urgent)
-                value = await order.work(command)
-        except Refusal as refusal:
-            result = refusal
+            await turns.wait(command)
+            if order.point:
+                record = replace(record, old=_value(device, order.point))
+            if not order.changes_device:
+                command.deadline = math.inf  # it is the start that must be in time
+            command.before_write = self._audit_first(record, urgent)
+            value = await order.work(command)
+        except Refusal as failure:
+            refusal = failure
         except asyncio.CancelledError:
-            stopping = Refusal(Status.BadShutdown, "the bridge is stopping")
-            result = unknown("the bridge stopped in the middle of it") if command.has_written else stopping
+            refusal = unknown("the bridge stopped in the middle of it") if command.has_written else Refusal(*_STOPPING)
         finally:
-            del queue.commands[command]
+            turns.leave(command)
             device.urgent_commands -= urgent
             device.loop.link.wake()
-        if command.has_written and device.online:
-            device.own_changes += command.writes
-            if order.role is not Role.OPERATOR and record.face != "bridge":
-                device.plan.read_again(device.loop.now())  # one parameter may move others
-        if order.point and order.point in device.layout.index:
-            reading = device.points.reading(order.point)
-            value = None if reading.quality.is_bad else reading.value
-        return self._finish(record, result, value, command.has_written)
+        if command.is_current:
+            _follow_up(command, order.role is not Role.OPERATOR and record.face != _OWN.face)
+            if order.point and not device.points.reading(order.point).quality.is_bad:
+                value = None if refusal and refusal.status is Status.Uncertain else _value(device, order.point)
+        return self._finish(record, refusal, value, command.has_written)
 
     def _audit_first(self, record: AuditRecord, urgent: bool) -> Callable[[], Awaitable[None]]:
         """What a command awaits before each write: that the trail says it is about to go out."""
@@ -235,18 +181,32 @@ class Gate:
             status, subject = refusal.status, record.path.removeprefix(ACTIONS)
             verb = "" if status is Status.Uncertain else " failed" if wrote else " refused"
             message = f"{_tame(record.device)}: {_tame(subject)}{verb}: {refusal.message}"
-        self._audit.record(replace(record, time=time.time(), status=status, message=message))
-        if wrote or (
-            refusal and record.face == "bridge" and status not in (Status.BadShutdown, Status.BadNoCommunication)
-        ):
-            who = f"{quote(record.user)} over {record.face}"
-            log.log(
-                logging.WARNING if refusal else logging.INFO,
-                "%s, by %s",
-                message or f"{record.device}: {record.path} done",
-                who,
-            )
+        self._audit.record(replace(record, time=time.time(), status=status, message=message), precious=wrote)
+        # Nobody else would hear that one of the bridge's own writes was refused.
+        unheard = refusal and record.face == _OWN.face and status not in (Status.BadShutdown, Status.BadNoCommunication)
+        if wrote or unheard:
+            what = message or f"{record.device}: {record.path} done"
+            level = logging.WARNING if refusal else logging.INFO
+            log.log(level, "%s (asked by %s over %s)", what, quote(record.user), record.face)
         return Outcome(status, message, value)
+
+
+def _follow_up(command: Command, configures: bool) -> None:
+    """Has what a command may have changed read again."""
+    device = command.device
+    device.own_changes += command.writes
+    for key in command.unconfirmed:
+        if item := device.plan.item(key):
+            usable = [point for point in item.points if not device.points.reading(point).quality.is_bad]
+            device.points.mark(usable, Status.UncertainLastUsableValue, time.time())
+            device.plan.hasten(key)
+    device.points.publish()
+    if configures and command.has_written:
+        device.plan.read_again(device.loop.now())  # one parameter may move others
+
+
+def _value(device: Device, point: Point) -> Value:
+    return device.points.reading(point).value if (point.word or point) in device.layout.index else None
 
 
 def _record(caller: Caller, device: str, path: str) -> AuditRecord:
@@ -257,75 +217,3 @@ def _record(caller: Caller, device: str, path: str) -> AuditRecord:
 
 def _tame(text: str) -> str:
     return text if text.isprintable() else quote(text)
-
-
-def _plain(value: object) -> Value:
-    """What was asked for, small enough and fit for strict JSON."""
-    if value is None or isinstance(value, str):
-        return value and value[:256]
-    fits = isinstance(value, int | float) and abs(value) < 1e300
-    return value if fits and isinstance(value, int | float) else f"(an unusable {type(value).__name__})"
-
-
-def _look_up(table: Mapping[str, Any], key: str, what: str, status: Status) -> Any:
-    if key not in table:
-        # Only its own folder is searched, since comparing with every path would stall the loop.
-        folder, _, leaf = key.rpartition("/")
-        close = [other for other in table if other.rpartition("/")[0] == folder or other.endswith("/" + leaf)]
-        raise Refusal(
-            status, f"there is no such {what}{nearest(key, [o for o in close if abs(len(o) - len(key)) < 3][:50])}"
-        )
-    return table[key]
-
-
-def _check_rights(device: Device, caller: Caller, role: Role, changes_device: bool = True) -> None:
-    if not caller.role.allows(role):
-        raise Refusal(Status.BadUserAccessDenied, f"it needs the role {role}, and the caller's role is {caller.role}")
-    if changes_device and not device.settings.writable:
-        raise Refusal(Status.BadNotWritable, "the device is read-only. Set writable = true in the configuration.")
-
-
-def _coerce(spec: Spec, value: object, prefix: str = "") -> Value:
-    try:
-        return coerce(spec, value)
-    except ValueError as error:
-        status = Status.BadTypeMismatch if isinstance(error, WrongType) else Status.BadOutOfRange
-        raise Refusal(status, f"{prefix}{error}") from None
-
-
-def _arguments(action: Action, given: Mapping[str, object]) -> dict[str, Value]:
-    known = {argument.key: argument for argument in action.arguments}
-    for key in given:
-        if key not in known:
-            hint = nearest(key, known) or f"; it takes {', '.join(known) or 'none'}"
-            raise Refusal(Status.BadInvalidArgument, f"it has no argument {quote(key)}{hint}")
-    checked = {}
-    for key, argument in known.items():
-        value = argument.default if given.get(key) is None else given[key]
-        if value is None:
-            raise Refusal(Status.BadArgumentsMissing, f"the argument {quote(key)} is missing")
-        # "Now" is settled when it is written, not while it waits.
-        checked[key] = NOW if value == NOW == argument.default else _coerce(argument, value, f"{key}: ")
-    return checked
-
-
-async def _upload(command: Command, action: Action, arguments: dict[str, Value], progress: Progress | None) -> Any:
-    device = command.device
-
-    def report(done: int, total: int) -> None:
-        device.set_own({"link/upload_progress": min(99, 100 * done // total)})
-        if progress:
-            progress(done, total)
-
-    device.set_own({"link/upload_progress": 0})
-    try:
-        result = await Uploader(command, action, arguments, report).run()
-    except Refusal:
-        device.set_own({"link/upload_progress": 0})
-        raise
-    device.set_own({"link/upload_progress": 100})
-    if result["kind"] == "curve":
-        kept = {"action": action.key, "arguments": arguments, "time": time.time(), "result": result}
-        key = "/".join((action.key, *map(str, arguments.values())))
-        device.loop.memory.keep_curve(device.name, key, kept | {"long_address": device.memory.long_address})
-    return result

@@ -7,11 +7,12 @@ from collections.abc import Callable, Sequence
 from bridge.core import burst
 from bridge.core.audit import Audit
 from bridge.core.device import Device
-from bridge.core.gate import Gate, Order
+from bridge.core.gate import Gate
 from bridge.core.jobs import Priority
 from bridge.core.login import log_in
 from bridge.core.loop import Loop, Site
 from bridge.core.memory import Memory
+from bridge.core.orders import Order
 from bridge.core.quality import Status
 from bridge.core.settings import GatewaySettings, LoopSettings
 from bridge.core.store import Store

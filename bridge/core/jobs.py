@@ -54,6 +54,8 @@ class Job:
     future: asyncio.Future[Frame] | None = None
     in_doubt: bool = False
     """An attempt has gone out that the device may have acted on, and no reply has settled it."""
+    is_delayed: bool = False
+    """The device has begun a delayed response."""
     is_repeat: bool = False
     not_before: float = 0.0
     first_delay_at: float | None = None

@@ -116,7 +116,8 @@ class Master:
             self._audience.overheard(reply)
             self._unanswered(job, "timeouts", "the reply is for other variables")
         else:
-            if succeeded(code, reply.data) or job.first_delay_at is not None:
+            # An error speaks for this attempt alone, unless it ends a delayed response.
+            if succeeded(code, reply.data) or job.is_delayed:
                 job.in_doubt = False
             job.reply_length, self._timing = len(reply.data), job
             if job.device:
@@ -168,6 +169,7 @@ class Master:
         waited = now - job.first_delay_at
         pause = min(0.05 + waited / 4, 2.0)
         job.in_doubt |= not busy
+        job.is_delayed |= not busy
         if job.device:
             job.device.delayed(reply, now + pause)
         if waited > (BUSY_LIMIT if busy else DELAY_LIMIT):

@@ -1,10 +1,11 @@
 """Reads a curve or a log, one background request at a time."""
 
 import math
+import time
 from collections.abc import Mapping
 from typing import Any
 
-from bridge.core.command import Command, accepted
+from bridge.core.command import Command, NotKept, accepted
 from bridge.core.outcome import Progress, Refusal
 from bridge.core.quality import Status
 from bridge.profiles.build_actions import INDEX, LIMIT
@@ -12,6 +13,30 @@ from bridge.profiles.codecs import Value
 from bridge.profiles.model import Action, Field, Log, Read, Series, Spec
 
 Fields = dict[Field, Value]
+_PROGRESS = "link/upload_progress"
+
+
+async def run_upload(
+    command: Command, action: Action, arguments: Mapping[str, Value], progress: Progress | None
+) -> dict[str, Any]:
+    """Uploads with `link/upload_progress` kept up to date, and keeps a curve for the status page."""
+    device, percent = command.device, 0
+
+    def report(done: int, total: int) -> None:
+        device.set_own({_PROGRESS: min(99, 100 * done // total)})
+        if progress:
+            progress(done, total)
+
+    device.set_own({_PROGRESS: percent})
+    try:
+        result, percent = await Uploader(command, action, arguments, report).run(), 100
+    finally:
+        device.set_own({_PROGRESS: percent})
+    if result["kind"] == "curve":
+        kept = {"action": action.key, "arguments": dict(arguments), "time": time.time(), "result": result}
+        key = "/".join((action.key, *map(str, arguments.values())))
+        device.loop.memory.keep_curve(device.name, key, kept | {"long_address": device.memory.long_address})
+    return result
 
 
 def shown(spec: Spec, value: Value, unit: str | None) -> dict[str, Any]:
@@ -35,6 +60,10 @@ def _decode(field: Field, data: bytes, offset: int) -> Value:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def _reselected() -> Refusal:
+    return Refusal(Status.BadInvalidState, "another master selected a curve meanwhile; try again")
+
+
 def _named(fields: Fields, key: str | None) -> Value:
     return next((value for field, value in fields.items() if field.key == key), None)
 
@@ -46,6 +75,7 @@ class Uploader:
         self._arguments, self._progress = arguments, progress
         self._bytes = {a.key: a.codec.encode(arguments[a.key]) for a in action.arguments if a.codec}
         self._header: Fields = {}
+        self._selections = 0
         self._done = 0
         self._total = len(self._upload.header) + sum(len(series.parts) for series in self._upload.series)
         if log := self._upload.log:
@@ -53,9 +83,12 @@ class Uploader:
 
     async def run(self) -> dict[str, Any]:
         upload = self._upload
-        selection = self._request(upload.select) if upload.select else b""
         if upload.select:
+            selection = self._request(upload.select)
             await self._command.send(upload.select.command, selection, echo=selection)
+            self._selections = self._command.device.others_commands[upload.select.command]
+            if not await self._is_selected():
+                raise NotKept("it has not selected the curve")
         self._header = await self._fields(upload.header)
         if upload.present and not _named(self._header, upload.present):
             raise Refusal(Status.BadNotFound, "the device has no such curve")
@@ -64,12 +97,24 @@ class Uploader:
         if upload.log:
             return {"kind": "log", **result, **await self._log(upload.log)}
         series = [await self._series(series) for series in upload.series]
-        if upload.check and not accepted(await self._command.ask(upload.check)).startswith(selection):
-            raise Refusal(Status.BadInvalidState, "another master selected another curve meanwhile; try again")
+        if not await self._is_selected():
+            raise _reselected()
         # A new stroke renumbers the curves, and the parts would then belong to two of them.
         if upload.present and series and await self._fields(upload.header, counted=False) != self._header:
             raise Refusal(Status.BadInvalidState, "the curve changed while it was being read; try again")
         return {"kind": "curve", **result, "series": series}
+
+    async def _is_selected(self) -> bool:
+        select, check = self._upload.select, self._upload.check
+        return not (select and check) or (await self._read(check, b"", 2)).startswith(self._request(select))
+
+    async def _read(self, command: int, request: bytes, length: int) -> bytes:
+        data = accepted(await self._command.ask(command, request, length))
+        # The check at the end would miss a selection that was changed and then changed back.
+        select = self._upload.select
+        if select and self._command.device.others_commands[select.command] != self._selections:
+            raise _reselected()
+        return data
 
     def _unit(self, field: Field) -> str | None:
         code = _named(self._header, field.unit_field)
@@ -79,7 +124,7 @@ class Uploader:
         return b"".join(self._bytes[item] if isinstance(item, str) else bytes((item,)) for item in read.request)
 
     async def _ask(self, read: Read, length: int, counted: bool = True) -> bytes:
-        data = accepted(await self._command.ask(read.command, self._request(read), length))
+        data = await self._read(read.command, self._request(read), length)
         self._done += counted
         self._progress(self._done, max(self._total, self._done))
         return data
@@ -118,15 +163,22 @@ class Uploader:
         bounds = (log.max, self._arguments[LIMIT], _named(self._header, log.count))
         count = min(bound for bound in bounds if isinstance(bound, int))
         self._total = self._done + count * len(log.reads)
-        records = []
-        for index in range(log.first, log.first + count):
-            self._bytes[INDEX] = log.index.encode(index)
-            fields = await self._fields(log.reads)
-            if log.present is None or _named(fields, log.present):
-                record: dict[str, Any] = {INDEX: index}
-                for field, value in fields.items():
-                    text = _text(field, value)
-                    record |= {field.key: value} | ({} if text is None else {f"{field.key}_text": text})
-                records.append(record)
+        entries = {index: await self._entry(log, index) for index in range(log.first, log.first + count)}
+        # A new entry pushes the others down, so that some of them have been read twice.
+        moved = count > 1 and await self._entry(log, log.first, counted=False) != entries[log.first]
+        records: list[dict[str, Any]] = []
+        seen: set[tuple[Value, ...]] = set()
+        for index, fields in entries.items():
+            if (log.present and not _named(fields, log.present)) or (moved and tuple(fields.values()) in seen):
+                continue
+            seen.add(tuple(fields.values()))
+            records.append({INDEX: index})
+            for field, value in fields.items():
+                text = _text(field, value)
+                records[-1] |= {field.key: value} | ({} if text is None else {f"{field.key}_text": text})
         columns = {f.key: {"name": f.name, "unit": self._unit(f)} for read in log.reads for f in read.fields}
-        return {"columns": columns, "records": records}
+        return {"columns": columns, "records": records, "changed": moved}
+
+    async def _entry(self, log: Log, index: int, counted: bool = True) -> Fields:
+        self._bytes[INDEX] = log.index.encode(index)
+        return await self._fields(log.reads, counted)

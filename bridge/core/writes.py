@@ -1,17 +1,20 @@
 """Gives a point a value: builds the request, sends it and reads it back."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from datetime import datetime
 
-from bridge.core.command import Command, Overtaken, unknown
+from bridge.core import conditions
+from bridge.core.command import Command, NotKept, Overtaken, unknown
+from bridge.core.jobs import Priority
 from bridge.core.outcome import Refusal
 from bridge.core.quality import Status
 from bridge.core.schedule import key_of
-from bridge.core.witness import remembered_word
+from bridge.core.witness import confirm_protected, last_written, remembered_word
 from bridge.hart import status, units
 from bridge.hart.values import encode_float
 from bridge.profiles.codecs import Value, ValueType
+from bridge.profiles.layout import Layout
 from bridge.profiles.model import Point
 from bridge.toml_input import quote
 
@@ -22,9 +25,9 @@ _SETTLE = 0.3
 _STANDARD_VARIABLE_WRITE = 79
 
 
-def bits_of(command: Command, word: Point, value: int) -> dict[Point, bool]:
+def bits_of(layout: Layout, word: Point, value: int) -> dict[Point, bool]:
     """A write of a whole word, as one of each of its bits."""
-    bits = {bit: bool(value & bit.mask) for bit in command.device.layout.all_bits[word]}
+    bits = {bit: bool(value & bit.mask) for bit in layout.all_bits[word]}
     if stray := value & ~sum(bit.mask for bit in bits):
         raise Refusal(Status.BadOutOfRange, f"the bits 0x{stray:X} are not defined; leave them clear")
     return bits
@@ -36,57 +39,80 @@ async def write_value(command: Command, point: Point, value: Value, skip_same: b
         await command.read([point])
         if _agrees(point, value, command.value(point)):
             return
-    for _ in range(_TRIES):
-        try:
-            await _send(command, point, value)
-            break
-        except Overtaken:
-            continue
-    else:
-        raise _contested(point)
+
+    async def attempt(last: bool) -> bool:
+        await _send(command, point, value)
+        return True
+
+    await _until_sent(point, attempt, insist=False)
     if point.readable:
         for _ in range(_READ_BACKS):
             if _agrees(point, value, found := await _read_back(command, point)):
                 return
             await command.pause(_SETTLE)
-        raise _not_kept(f"it reads back {quote(found)}")
+        raise NotKept(f"it reads back {quote(found)}")
 
 
 async def write_bits(
     command: Command, word: Point, bits: Mapping[Point, bool], skip_same: bool = False, whole: bool = False
 ) -> None:
     """Changes `bits` and keeps the rest of their word. `whole` says that they come from a write of the word."""
-    for _ in range(_TRIES):
-        old = await _current(command, word, bits, whole)
-        new = old & ~sum(bit.mask for bit in bits) | sum(bit.mask for bit, value in bits.items() if value)
+    trips = not whole and all(bit.protected and on for bit, on in bits.items())
+    halts = command.priority is Priority.URGENT and any(bits.values())
+
+    async def attempt(last: bool) -> bool:
+        old = await _current(command, word, bits, whole, trips)
+        conditions.confirm(command)
+        new = old & ~sum(bit.mask for bit in bits) | sum(bit.mask for bit, on in bits.items() if on)
         if guarded := [bit for bit in bits if whole and bit.protected and (old ^ new) & bit.mask]:
             why = f"that would change {guarded[0].path}. Write that bit by itself, or keep it as it is."
             raise Refusal(Status.BadRequestNotAllowed, why)
-        if skip_same and new == old:
-            return
-        try:
-            echo = await _send(command, word, new, built_on_read=True)
-            break
-        except Overtaken:
-            continue
-    else:
-        raise _contested(word)
+        if skip_same and new == (old if word.readable else last_written(command, word)):
+            return False
+        # A master that writes the word at its every turn must not be able to hold up a shutdown.
+        send = _send if word.readable else _send_remembered
+        await send(command, word, new, not (trips and last))
+        return True
+
+    if not await _until_sent(word, attempt, insist=halts or command.is_tidying):
+        return
     if not word.readable:
-        kept = word.codec.decode(echo[1:5]) if word.codec and word.variable is not None and len(echo) == 5 else new
-        command.device.memory.keep_word(word.path, kept)
-        if dropped := _differing(bits, kept):
-            raise _not_kept(f"it has dropped {dropped[0].path}")
+        if dropped := _differing(bits, last_written(command, word)):
+            raise NotKept(f"it has dropped {dropped[0].path}")
+        await confirm_protected(command, {} if whole else bits)
         return
     for _ in range(_READ_BACKS):
         dropped = _differing(bits, await _read_back(command, word))
         if not dropped or await _have_settled(command, dropped, bits):
             return
         await command.pause(_SETTLE)
-    raise _not_kept(f"{dropped[0].path} reads back {quote(not bits[dropped[0]])}")
+    raise NotKept(f"{dropped[0].path} reads back {quote(not bits[dropped[0]])}")
 
 
-def _differing(bits: Mapping[Point, bool], word: object) -> list[Point]:
-    return [bit for bit, value in bits.items() if not isinstance(word, int) or bool(word & bit.mask) != value]
+async def _until_sent(point: Point, attempt: Callable[[bool], Awaitable[bool]], insist: bool) -> bool:
+    """Starts again whenever somebody else has written in between. Returns what `attempt` does: whether it sent.
+
+    A write that may have arrived is not made again over a later one, unless it is safe to `insist` on it.
+    """
+    in_doubt = False
+    failure = Refusal(Status.BadInvalidState, f"another master keeps writing {point.path}; try again later")
+    for number in range(1, _TRIES + 1):
+        try:
+            return await attempt(number == _TRIES)
+        except Overtaken as overtaken:
+            in_doubt |= overtaken.in_doubt
+            if in_doubt and not insist:
+                raise unknown(f"no reply came, and {point.path} may have been changed since") from None
+        except Refusal as refusal:
+            failure = refusal
+            break
+    if in_doubt and failure.status is not Status.Uncertain:
+        raise unknown(f"no reply came, and then: {failure}")
+    raise failure
+
+
+def _differing(bits: Mapping[Point, bool], word: Value) -> list[Point]:
+    return [bit for bit, on in bits.items() if not isinstance(word, int) or bool(word & bit.mask) != on]
 
 
 async def _have_settled(command: Command, dropped: list[Point], bits: Mapping[Point, bool]) -> bool:
@@ -97,16 +123,32 @@ async def _have_settled(command: Command, dropped: list[Point], bits: Mapping[Po
     return all([await _read_back(command, sign) for sign in signs])
 
 
-async def _current(command: Command, word: Point, bits: Mapping[Point, bool], whole: bool) -> int:
+async def _current(command: Command, word: Point, bits: Mapping[Point, bool], whole: bool, trips: bool) -> int:
     key = key_of(word)
     assert key is not None
     if not word.readable:
         return await remembered_word(command, word, bits, whole)
     if not command.has_just_read(key):
         await command.read([word])
-    value = command.value(word)
+    # A shutdown goes out even if the device calls its word bad or stale.
+    value = command.device.points.reading(word).value or 0 if trips else command.value(word)
     assert isinstance(value, int)
     return value
+
+
+async def _send_remembered(command: Command, word: Point, new: int, built_on_read: bool) -> None:
+    """Until the reply is there, the bits in flux count as clear: their witnesses then speak for them."""
+    assert word.codec
+    memory, old, writes = command.device.memory, last_written(command, word), command.writes
+    memory.keep_word(word.path, old & new)
+    try:
+        echo = await _send(command, word, new, built_on_read)
+    except (Refusal, Overtaken) as trouble:
+        untouched = command.writes == writes and not isinstance(trouble, Overtaken)
+        if untouched and command.is_current and last_written(command, word) == old & new:
+            memory.keep_word(word.path, old)
+        raise
+    memory.keep_word(word.path, word.codec.decode(echo[1:]) if word.variable is not None and len(echo) == 5 else new)
 
 
 async def _send(command: Command, point: Point, value: Value, built_on_read: bool = False) -> bytes:
@@ -139,34 +181,41 @@ async def _record(command: Command, point: Point, length: int) -> bytearray:
 
 
 async def _variable_request(command: Command, point: Point, value: Value) -> bytes:
-    device = command.device
     assert point.codec and point.write and point.variable is not None
     raw = point.codec.encode(value)
-    if point.codec.either_form and isinstance(value, int):
-        shown = device.readings.enums_are_floats
-        default = device.layout.profile.enum_encoding if shown is None else "float" if shown else "integer"
-        raw = encode_float(value) if (device.settings.enum_encoding or default) == "float" else raw
+    if point.codec.either_form and isinstance(value, int) and value and await _enums_are_floats(command):
+        raw = encode_float(value)
     if point.write.command != _STANDARD_VARIABLE_WRITE:
         return bytes((point.variable,)) + raw
     if point.device_unit and point.readable:
         await command.read([point])
-    unit = device.readings.unit_codes.get(point.variable, units.unit_code(point.unit))
+    unit = command.device.readings.unit_codes.get(point.variable, units.unit_code(point.unit))
     return bytes((point.variable, point.write.code, unit)) + raw + bytes((status.VARIABLE_GOOD,))
 
 
-async def _read_back(command: Command, point: Point) -> object:
+async def _enums_are_floats(command: Command) -> bool:
+    device = command.device
+    if device.settings.enum_encoding:
+        return device.settings.enum_encoding == "float"
+    if device.readings.enums_are_floats is None:
+        # In the wrong form a 1 may be taken for a 0, so the device is asked before anything is assumed.
+        firsts = (points[0] for points in device.layout.variables.values())
+        await command.read([point for point in firsts if point.type is ValueType.ENUM][: device.plan.slots])
+    shown = device.readings.enums_are_floats
+    return device.layout.profile.enum_encoding == "float" if shown is None else shown
+
+
+async def _read_back(command: Command, point: Point) -> Value:
     """The write is out, so nothing that goes wrong now says that the device lacks the value."""
-    tidying, command.tidying = command.tidying, True
     try:
-        await command.read([point], with_fast=True)
-        return command.value(point)
+        with command.tidying():
+            await command.read([point], with_fast=not command.withdrawn)
+            return command.value(point)
     except Refusal as refusal:
         raise unknown(f"the device accepted the write, but the read-back failed: {refusal}") from None
-    finally:
-        command.tidying = tidying
 
 
-def _agrees(point: Point, wanted: Value, found: object) -> bool:
+def _agrees(point: Point, wanted: Value, found: Value) -> bool:
     if isinstance(wanted, float) and isinstance(found, float):
         # A device that keeps tenths in an integer returns a float that is a bit or two off.
         return math.isclose(wanted, found, rel_tol=3e-7, abs_tol=point.tolerance)
@@ -177,12 +226,3 @@ def _agrees(point: Point, wanted: Value, found: object) -> bool:
     if isinstance(wanted, int) and isinstance(found, int):
         return abs(wanted - found) <= point.tolerance
     return wanted == found
-
-
-def _not_kept(what: str) -> Refusal:
-    why = f"the device answered the write, but {what}. Check its user level, write protection and mode."
-    return Refusal(Status.BadRequestNotAllowed, why)
-
-
-def _contested(point: Point) -> Refusal:
-    return Refusal(Status.BadInvalidState, f"another master keeps writing {point.path}; try again when it has finished")
