@@ -63,8 +63,14 @@ def _argument(source: Source, key: str, row: schema.ArgumentRow, points: Mapping
     else:
         spec = spec_of(source, row)
     spec["name"] = row.name or spec["name"] or key
-    default = None if row.default is None else coerce(Argument(**spec, key=key), row.default)
-    return Argument(**spec, key=key, default=NOW if row.default == NOW else default)
+    default = None if row.default is None else _constant(Argument(**spec, key=key), row.default)
+    return Argument(**spec, key=key, default=default)
+
+
+def _constant(spec: Argument | Point, value: object) -> Value:
+    """NOW is checked when it is used: a box that boots in 1970 must still load its profiles."""
+    is_moment = spec.type in (ValueType.DATE, ValueType.TIME, ValueType.DATETIME)
+    return NOW if is_moment and value == NOW else coerce(spec, value)
 
 
 def _step(
@@ -88,8 +94,7 @@ def _step(
                 raise ValueError(f"the argument {argument.key} is a {argument.type}, and {path} a {point.type}")
             value = "$" + argument.key
         else:
-            checked = coerce(point, value)
-            value = NOW if value == NOW else checked
+            value = _constant(point, value)
         values[path] = value
     return Step(
         set=values,
