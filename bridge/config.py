@@ -23,6 +23,8 @@ from bridge.toml_input import InputError, Place, Table, nearest, problem, quote
 from bridge.web.settings import WebSettings
 
 MAX_LOOPS = 1000
+_ANY_NAME = {"name": "any"}
+"""Stands in for a table's own name, so that a bad name hides no other problem."""
 
 T = TypeVar("T", bound=Table)
 Problems = Iterator[tuple[Place, str]]
@@ -51,29 +53,29 @@ class Config:
 
 def load_config(file: Path) -> Config:
     """Raises InputError with every problem in the file and in the profiles that it names. Reads no secret."""
-    data = toml_input.read(file)
+    data = toml_input.read(file, fold_headers=True)
     if not data:
         raise InputError([f'{file}: the file is empty. It needs [gateway] with a "name", and at least one [[loops]].'])
     problems: list[str] = []
     settings = library = None
+    gateway = _part(GatewaySettings, _folded(_folded(data).get("gateway")) | _ANY_NAME, file)
+    try:
+        library = Library(gateway.profile_dir if gateway else None)
+        _spell_profiles(data, library)
+    except InputError as error:
+        problems += error.problems
     try:
         settings = toml_input.check(Settings, data, file)
     except InputError as error:
-        problems += error.problems
-    data = _folded(data)
-    gateway = _part(GatewaySettings, _folded(data.get("gateway")), file)
-    try:
-        library = Library(gateway.profile_dir) if gateway else None
-    except InputError as error:
-        problems += error.problems
-    problems += (problem(file, *found) for found in _between_tables(data, file, library))
+        problems[:0] = error.problems
+    problems += (problem(file, *found) for found in _between_tables(_folded(data), file, library if gateway else None))
     if problems or settings is None or library is None:
         raise InputError(problems)
     return Config(file, **dict(settings), library=library)
 
 
 def secret_problems(config: Config) -> list[str]:
-    """What is wrong with the passwords that the configuration names. Only the service's own user may see them."""
+    """What is wrong with the passwords and keys that the configuration names. Only the service may see them."""
     named: list[tuple[Place, HasPassword | None]] = [(["mqtt"], config.mqtt)]
     for i, loop in enumerate(config.loops):
         named += [(["loops", i, "devices", j, "login"], d.login) for j, d in enumerate(loop.devices)]
@@ -84,7 +86,23 @@ def secret_problems(config: Config) -> list[str]:
                 table.read_password()
         except ValueError as error:
             problems.append(problem(config.file, place, str(error)))
+    for name, face in (("mqtt", config.mqtt), ("web", config.web)):
+        try:
+            if face:
+                face.tls_context()
+        except ValueError as error:
+            problems.append(problem(config.file, [name], str(error)))
     return problems
+
+
+def _spell_profiles(data: Mapping[str, Any], library: Library) -> None:
+    """A profile's name is a keyword like any other: this gives it the letter case that the library has."""
+    names = {name.casefold(): name for name in library.profiles}
+    for devices in (loop.get("devices") for loop in _tables(_folded(data).get("loops"))):
+        for device in devices if isinstance(devices, list) else ():
+            for key, value in device.items() if isinstance(device, dict) else ():
+                if key.lower() == "profile" and isinstance(value, str) and value not in library.profiles:
+                    device[key] = names.get(value.strip().casefold(), value)
 
 
 def _folded(table: object) -> dict[str, Any]:
@@ -134,10 +152,12 @@ def _between_tables(data: Mapping[str, Any], file: Path, library: Library | None
         for j, entry in enumerate(_tables(table.get("devices"))):
             place = ("loops", i, "devices", j)
             yield from device_name(name_in(entry), place)
+            if entry.get("name") in list(RESERVED_DEVICE_NAMES):
+                yield (*place, "name"), f"{quote(entry['name'])} is a topic of the gateway itself; choose another name"
             misspelt = entry.keys() - DeviceSettings.model_fields.keys() and not entry.keys() & _ADDRESS_KEYS
-            if not misspelt and (device := _part(DeviceSettings, entry, file)):
+            if not misspelt and (device := _part(DeviceSettings, entry | _ANY_NAME, file)):
                 devices.append((place, device))
-        if loop := _part(LoopSettings, {**table, "devices": []}, file):
+        if loop := _part(LoopSettings, {**table, **_ANY_NAME, "devices": []}, file):
             if not loop.is_hart_ip:
                 yield from url(loop.url if "://" in loop.url else os.path.realpath(loop.url), ("loops", i))
             if not (table.get("devices") or loop.discover or table.keys() - LoopSettings.model_fields.keys()):
@@ -157,8 +177,6 @@ def _loop_problems(
         yield (*bursting[1], "burst"), "only one device on a line may burst; keep it on one"
     for where, device in devices:
         yield from address(device.where, where)
-        if device.name in RESERVED_DEVICE_NAMES:
-            yield (*where, "name"), f"{quote(device.name)} is a topic of the gateway itself; choose another name"
         if loop.listen_only and device.writable:
             yield (*where, "writable"), "a loop with listen_only = true never writes; remove one of the two"
         if library:

@@ -4,10 +4,12 @@ import asyncio
 import gc
 import logging
 import signal
+import socket
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from bridge import __version__, systemd
 from bridge.config import Config, load_config, secret_problems
@@ -29,7 +31,7 @@ _FACE_STOP = 1.5
 
 async def offline_table(config: Config) -> PointTable:
     """The configured devices, with the layouts that they had last time. Nothing is opened but the store."""
-    store, table = Store(config.gateway.state_dir), PointTable()
+    store, table = Store(config.gateway.state_dir, read_only=True), PointTable()
     memory = Memory(store, Tasks())
     if store.is_readable():
         await memory.load()
@@ -42,6 +44,16 @@ async def offline_table(config: Config) -> PointTable:
     return table
 
 
+def _endpoint_problems(old: Config, new: Config) -> Iterator[str]:
+    """Tries a new OPC UA port while the old one still has its sessions."""
+    if old.opcua and new.opcua and new.opcua.port != old.opcua.port:
+        family = socket.AF_INET6 if ":" in new.opcua.host else socket.AF_INET
+        try:
+            socket.create_server((new.opcua.host, new.opcua.port), family=family).close()
+        except OSError as error:
+            yield f"{new.file}: opcua.endpoint: {error.strerror}; free that port, or choose another"
+
+
 class Service:
     def __init__(self, config: Config) -> None:
         self.config = config
@@ -50,11 +62,11 @@ class Service:
         self.ready = asyncio.Event()
         self._face_tasks: dict[str, Tasks] = {}
         self._site = Site(face_metrics=lambda: {name: face.metrics() for name, face in self.faces.items()})
-        self._stopping = asyncio.Event()
+        self.stopping = asyncio.Event()
         self._reloading = asyncio.Event()
 
     def stop(self) -> None:
-        self._stopping.set()
+        self.stopping.set()
 
     def reload(self) -> None:
         self._reloading.set()
@@ -63,12 +75,21 @@ class Service:
         loop = asyncio.get_running_loop()
         for number, handler in ((signal.SIGTERM, self.stop), (signal.SIGINT, self.stop), (signal.SIGHUP, self.reload)):
             loop.add_signal_handler(number, handler)
+        loop.set_exception_handler(self._unhandled)
+
+    def _unhandled(self, loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+        """A timer that has died would only be logged. An error of a port or a connection stays with that one."""
+        error = context.get("exception")
+        if "handle" in context and isinstance(error, Exception) and not isinstance(error, OSError):
+            self.gateway.tasks.fail(error)
+        else:
+            loop.default_exception_handler(context)
 
     async def run(self) -> None:
         """Until `stop`. Raises StartError, or the exception of any task that has died."""
         with locked(self.config.gateway.state_dir):
             waits = [
-                asyncio.create_task(work) for work in (self._serve(), self.gateway.tasks.watch(), self._stopping.wait())
+                asyncio.create_task(work) for work in (self._serve(), self.gateway.tasks.watch(), self.stopping.wait())
             ]
             try:
                 done, _ = await asyncio.wait(waits, return_when=asyncio.FIRST_COMPLETED)
@@ -142,13 +163,13 @@ class Service:
         old = self.config
         try:
             new = await asyncio.to_thread(load_config, old.file)
-            if problems := secret_problems(new):
+            if problems := await asyncio.to_thread(lambda: [*secret_problems(new), *_endpoint_problems(old, new)]):
                 raise InputError(problems)
             if new.gateway.model_copy(update={"profile_dir": old.gateway.profile_dir}) != old.gateway:
                 raise InputError([f"{old.file}: gateway: only profile_dir can change without a restart"])
-        except InputError as error:
+        except Exception as error:  # whatever a file brings about, the plant keeps its gateway
             for line in str(error).splitlines():
-                log.error("%s", line)
+                log.error("%s", line, exc_info=not isinstance(error, InputError))
             log.error("not reloaded: the running configuration stays")
             return
         if new.library.fingerprint == old.library.fingerprint:
@@ -170,5 +191,7 @@ class Service:
         for name, make in self._wanted_faces(new):
             if name not in self.faces:
                 await self._start_face(name, make())
-            elif set_users := getattr(self.faces[name], "set_users", None):
+        # Last, because the session of a user who has gone cannot be brought back if a face fails to start.
+        for face in self.faces.values():
+            if set_users := getattr(face, "set_users", None):
                 set_users(new.users)

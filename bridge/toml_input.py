@@ -117,8 +117,8 @@ def problem(file: Path | str, place: Place, text: str) -> str:
     return f"{file}: {where}: {text}" if where else f"{file}: {text}"
 
 
-def read(file: Path) -> dict[str, Any]:
-    """The file's tables, from UTF-8, UTF-16 or Windows-1252."""
+def read(file: Path, fold_headers: bool = False) -> dict[str, Any]:
+    """The file's tables, from UTF-8, UTF-16 or Windows-1252. With `fold_headers`, [[Loops]] continues [[loops]]."""
     try:
         with file.open("rb") as stream:
             raw = stream.read(MAX_BYTES + 1)
@@ -130,6 +130,10 @@ def read(file: Path) -> dict[str, Any]:
         text = decode(raw)
     except UnicodeError:
         raise InputError([f"{file}: not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8"]) from None
+    if fold_headers or re.search(r"(?!true|false)(?i:true|false)", text):
+        text = _TOKEN.sub(
+            lambda token: token[0].lower() if token["flag"] or (fold_headers and token["header"]) else token[0], text
+        )
     too_deep = InputError([f"{file}: nested deeper than the limit of {MAX_DEPTH} levels"])
     try:
         data = tomli.loads(text)
@@ -168,6 +172,15 @@ def check(model: type[T], data: Mapping[str, Any], file: Path) -> T:
         raise InputError(_explain(file, model, details) for details in error.errors()) from None
 
 
+# Strings and comments are matched only to be passed over, to their end or as far as they go.
+_TOKEN = re.compile(
+    r'''"""(?:[^"\\]|\\[\s\S]|"(?!""))*+"{0,5}|"(?:[^"\\\n]|\\.)*+"?|'''
+    r"""'''(?:[^']|'(?!''))*+'{0,5}|'[^'\n]*+'?|#.*|"""
+    r"(?P<flag>(?<![\w.-])(?i:true|false)(?![\w-]|[ \t]*+[=.]))|(?P<header>^[ \t]*+\[\[?[\w. \t-]++\])",
+    re.MULTILINE,
+)
+
+
 def _deeper_than(node: object, levels: int) -> bool:
     children = node.values() if isinstance(node, dict) else node if isinstance(node, list) else ()
     return any(levels == 0 or _deeper_than(child, levels - 1) for child in children)
@@ -176,7 +189,7 @@ def _deeper_than(node: object, levels: int) -> bool:
 _SYNTAX_HINTS = (
     ("[“”„‘’]", 'replace the curly quotes with straight ones (")'),
     ("[\xa0\u2000-\u200f\u202f\ufeff]", "replace the no-break or invisible space with a plain one"),
-    (r"(?i)=\s*(true|false|yes|no|on|off)\s*(#|$)", "write true or false, in lower case"),
+    (r"(?i)=\s*(yes|no|on|off)\s*(#|$)", "write true or false, or put text in quotes"),
     (r"=\s*\d+,\d+\s*(#|$)", "write the decimal mark as a point"),
     (r"=\s*0\d", "write the number without leading zeros"),
     (r'=\s*".*\\', "a backslash in double quotes starts an escape: use single quotes"),

@@ -3,12 +3,16 @@
 import argparse
 import asyncio
 import logging
+import os
 import signal
 import sys
+import threading
 from pathlib import Path
 
 from bridge.core.face import StartError
 from bridge.toml_input import InputError
+
+STOP_WITHIN = 2.9
 
 
 def add_parser(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
@@ -18,6 +22,13 @@ def add_parser(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") 
     parser.add_argument("config", metavar="CONFIG", type=Path, help="the configuration file")
     parser.add_argument("--log-level", choices=("debug", "info", "warning", "error"), default="info", type=str.lower)
     parser.set_defaults(run=run)
+
+
+def _exit_in_time(status: int) -> None:
+    """Python waits for its threads, and one may hang on a dead disk or name server. The store survives this."""
+    timer = threading.Timer(STOP_WITHIN, os._exit, [status])
+    timer.daemon = True
+    timer.start()
 
 
 def run(args: argparse.Namespace) -> int:
@@ -36,7 +47,11 @@ def run(args: argparse.Namespace) -> int:
     async def serve() -> None:
         service = Service(config)
         service.handle_signals()
-        await service.run()
+        running = asyncio.create_task(service.run())
+        stopping = asyncio.create_task(service.stopping.wait())
+        await asyncio.wait([running, stopping], return_when=asyncio.FIRST_COMPLETED)
+        _exit_in_time(0 if stopping.done() else 1)
+        await running
 
     try:
         asyncio.run(serve())

@@ -5,6 +5,7 @@ import itertools
 import json
 import logging
 import os
+import re
 import sqlite3
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -17,6 +18,7 @@ log = logging.getLogger(__name__)
 FILE_NAME = "store.sqlite3"
 MAX_WAITING = 1000
 _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+_NONSENSE = re.compile("no such |no column named|already exists|unsupported file format|Could not decode")
 
 T = TypeVar("T")
 
@@ -37,8 +39,10 @@ _FACTS = Schema("facts", [["CREATE TABLE facts (key TEXT PRIMARY KEY, value TEXT
 
 
 class Store:
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, read_only: bool = False) -> None:
+        """`read_only` is for a process that does not hold the folder: it changes nothing, and reports no fault."""
         self.file = folder / FILE_NAME
+        self._read_only = read_only
         self.errors = 0
         self.generation = 0
         """Rises when a damaged file is set aside: whatever an owner remembers of its tables is then void."""
@@ -65,8 +69,8 @@ class Store:
         query = "SELECT key, value FROM facts WHERE substr(key, 1, ?) = ?"
         rows = await self.run(_FACTS, lambda db: db.execute(query, (len(prefix), prefix)).fetchall())
         try:
-            return {key[len(prefix) :]: json.loads(value) for key, value in rows}
-        except ValueError:
+            return {key.removeprefix(prefix): json.loads(value) for key, value in rows}
+        except (ValueError, TypeError, AttributeError):
             log.error("%s: what is kept under %s is damaged and cannot be used", self.file, prefix)
             raise StoreError("a stored value is damaged") from None
 
@@ -86,7 +90,7 @@ class Store:
 
     def is_readable(self) -> bool:
         """Whether there is a store that this user may open."""
-        return os.access(self.file, os.R_OK | os.W_OK)
+        return os.access(self.file, os.R_OK)
 
     def size(self) -> int:
         try:
@@ -104,14 +108,14 @@ class Store:
         try:
             try:
                 result = self._transact(schema, work)
-            except sqlite3.DatabaseError as error:
-                if getattr(error, "sqlite_errorcode", 0) & 0xFF not in _DAMAGE:
+            except (sqlite3.DatabaseError, UnicodeDecodeError) as error:
+                if self._read_only or not _is_damage(error):
                     raise
                 self._set_aside(error)
                 result = self._transact(schema, work)
-        except (sqlite3.Error, OSError, StoreError) as error:
+        except (sqlite3.Error, OSError, UnicodeDecodeError, StoreError) as error:
             self.errors += 1
-            if self._faults.get(schema.name) != str(error):
+            if self._faults.get(schema.name) != str(error) and not self._read_only:
                 self._faults[schema.name] = str(error)
                 log.error(
                     "%s: %s cannot be kept: %s. Check the disk; live data goes on.", self.file, schema.name, error
@@ -134,6 +138,9 @@ class Store:
         return result
 
     def _connect(self) -> sqlite3.Connection:
+        if self._read_only:
+            uri = f"{self.file.absolute().as_uri()}?mode=ro"
+            return sqlite3.connect(uri, uri=True, isolation_level=None, check_same_thread=False)
         db = sqlite3.connect(self.file, isolation_level=None, check_same_thread=False)
         try:
             # Owners batch their writes, so a sync for each transaction is affordable, and a power cut loses none.
@@ -141,7 +148,7 @@ class Store:
                 "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 8000000;"
                 "CREATE TABLE IF NOT EXISTS versions (name TEXT PRIMARY KEY, version INTEGER NOT NULL);"
             )
-        except sqlite3.Error:
+        except (sqlite3.Error, UnicodeDecodeError):
             db.close()
             raise
         return db
@@ -167,9 +174,18 @@ class Store:
         log.error("%s is damaged (%s). It is kept as %s, and a new store is started.", self.file, error, name)
 
 
+def _is_damage(error: Exception) -> bool:
+    """SQLite has no checksums, so damage that leaves a page well-formed shows only as nonsense in it."""
+    if isinstance(error, UnicodeDecodeError) or getattr(error, "sqlite_errorcode", 0) & 0xFF in _DAMAGE:
+        return True
+    return bool(_NONSENSE.search(str(error)))
+
+
 def _migrate(db: sqlite3.Connection, schema: Schema) -> None:
     row = db.execute("SELECT version FROM versions WHERE name = ?", (schema.name,)).fetchone()
     found, known = row[0] if row else 0, len(schema.versions)
+    if not isinstance(found, int) or found < 0:
+        raise sqlite3.DatabaseError("no such version")
     if found > known:
         raise StoreError(f"a later release wrote version {found}, and this one reads up to {known}")
     if found < known:
