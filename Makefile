@@ -27,3 +27,25 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/pip
 $(VENV)/.developing: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
 	@touch $@ $(VENV)/.installed
+
+.PHONY: bundle campaign soak
+
+# For another box than this one: make bundle ARCH=aarch64 PYTHON_VERSION=3.11
+BUNDLE := hart-bridge-bundle
+DIST ?= dist
+FOR_BOX := $(if $(ARCH),$(foreach glibc,2014 _2_28 _2_31 _2_34,--platform manylinux$(glibc)_$(ARCH))) \
+	$(if $(PYTHON_VERSION),--python-version $(PYTHON_VERSION))
+
+bundle: | $(BIN)/pip
+	rm -rf $(DIST)/$(BUNDLE)
+	$(BIN)/pip wheel --quiet --no-deps --wheel-dir $(DIST)/$(BUNDLE)/wheels .
+	$(BIN)/pip download --quiet --only-binary :all: $(FOR_BOX) --dest $(DIST)/$(BUNDLE)/wheels \
+		pip $(DIST)/$(BUNDLE)/wheels/hart_bridge-*.whl
+	cp -R systemd config docs README.md LICENSE $(DIST)/$(BUNDLE)/
+	tar -C $(DIST) -czf $(DIST)/$(BUNDLE).tar.gz $(BUNDLE)
+
+campaign: $(VENV)/.developing
+	$(BIN)/python -m tests.faults.campaign $(ARGS)
+
+soak: $(VENV)/.developing
+	$(BIN)/python -m tests.faults.soak $(ARGS)
