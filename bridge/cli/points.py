@@ -1,7 +1,9 @@
 """`hart-bridge points`: the profiles, or the points and actions of one."""
 
 import argparse
+import io
 import json
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -31,6 +33,8 @@ def run(args: argparse.Namespace) -> int:
     from bridge.profiles.library import Library
     from bridge.toml_input import InputError, nearest, quote
 
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")  # units such as °C, whatever the locale
     library = Library(args.profile_dir)
     if args.profile is None:
         if args.actions:

@@ -21,7 +21,7 @@ STANDARD_WRITES = frozenset(
 )
 # The core gives the replies to these a meaning of its own, and 31 only announces a 16-bit command number.
 _NO_FAMILY = frozenset({1, 2, 3, 11, 21, 31, 50})
-_RESERVED_FOLDERS = ("actions", "set", "call", "result", "meta", "link")
+_RESERVED_FOLDERS = ("actions", "set", "call", "result", "meta", "link", "history", "readings")
 
 
 def check_read(command: int) -> None:

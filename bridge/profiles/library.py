@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
+from weakref import WeakValueDictionary
 
 from bridge.hart.commands import DYNAMIC, Identity
 from bridge.profiles.build_actions import build_actions, readable
@@ -132,7 +133,7 @@ class Library:
         files = sorted(profile_dir.rglob("*.[tT][oO][mM][lL]")) if profile_dir else []
         self.fingerprint = [(file, file.stat().st_mtime_ns, file.stat().st_size) for file in files if file.is_file()]
         """Equal for two libraries that were loaded from the same files."""
-        self._layouts: dict[Shape, Layout] = {}
+        self._layouts: WeakValueDictionary[Shape, Layout] = WeakValueDictionary()
 
     def choose(self, identity: Identity) -> Profile:
         return next(
@@ -148,13 +149,13 @@ class Library:
         profile = self.profiles[shape.profile]
         if profile.hart_revision:
             shape = Shape(profile.name, profile.hart_revision, profile.status_bytes)
-        if shape not in self._layouts:
+        if (layout := self._layouts.get(shape)) is None:
             points = profile.points or (
                 *standard_points(shape.hart_revision, shape.status_bytes),
                 *generic_points(shape.hart_revision, shape.status_bytes, shape.variables),
             )
-            self._layouts[shape] = Layout(shape, profile, points, profile.actions)
-        return self._layouts[shape]
+            layout = self._layouts[shape] = Layout(shape, profile, points, profile.actions)
+        return layout
 
 
 def _load_folder(folder: Path) -> dict[str, Profile]:
