@@ -51,7 +51,7 @@ def _work(seed, names):
     while left:
         folder, begun = Path(tempfile.mkdtemp(prefix="hart-campaign-")), []
 
-        def report(name, begun=begun):
+        def report(name, begun=begun, left=left):
             begun.append(name)
             print(f"{time.strftime('%T')} seed {seed}: {len(names) - len(left) + len(begun)} {name}", flush=True)
 

@@ -34,6 +34,9 @@ class OpcUaClient:
         await subscription.subscribe_data_change([self.node(*sentinel) for sentinel in self.sentinels.items()])
         self.trusted = True
 
+    async def close(self):
+        await self._client.disconnect()
+
     async def drop(self):
         client, self._client, self.trusted = self._client, None, False
         if client:
@@ -71,9 +74,9 @@ class OpcUaClient:
 class MqttClient:
     name = "mqtt"
 
-    def __init__(self, port, sentinels):
+    def __init__(self, port, sentinels, topics="hart/#"):
         self.sentinels = sentinels
-        self.recorder = Recorder(port, "hart/#")
+        self.recorder = Recorder(port, topics)
         self.trusted = True
 
     def latest(self, topic):
