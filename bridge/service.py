@@ -13,7 +13,7 @@ from typing import Any
 
 from bridge import __version__, systemd
 from bridge.config import Config, load_config, secret_problems
-from bridge.core.face import Face, StartError
+from bridge.core.face import Face, StartError, extra_stop_seconds
 from bridge.core.gateway import Gateway
 from bridge.core.loop import first_layout, found_before
 from bridge.core.memory import Memory
@@ -153,10 +153,11 @@ class Service:
 
     async def _stop_face(self, name: str) -> None:
         await self._face_tasks[name].finish(0)
+        seconds = _FACE_STOP + extra_stop_seconds(self.gateway.table.point_count())
         try:
-            await asyncio.wait_for(self.faces[name].stop(), _FACE_STOP)
+            await asyncio.wait_for(self.faces[name].stop(), seconds)
         except TimeoutError:
-            log.warning("%s did not close within %.1f s", name, _FACE_STOP)
+            log.warning("%s did not close within %.1f s", name, seconds)
         del self.faces[name], self._face_tasks[name]
 
     async def _reload(self) -> None:

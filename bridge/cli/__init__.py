@@ -11,10 +11,14 @@ from bridge.core.face import StartError
 from bridge.toml_input import InputError
 
 COMMANDS = (
+    "demo",
     "run",
     "check",
+    "points",
     "simulate",
     "audit",
+    "certificates",
+    "tags",
     "hash_password",
 )
 """In the order of `--help`."""

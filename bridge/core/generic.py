@@ -26,6 +26,11 @@ def grown(shape: Shape, reply: Frame) -> Shape:
     return replace(shape, variables=tuple(sorted(codes.union(shape.variables))))
 
 
+def merged(one: Shape, other: Shape) -> Shape:
+    variables = tuple(sorted({*one.variables, *other.variables}))
+    return replace(one, status_bytes=max(one.status_bytes, other.status_bytes), variables=variables)
+
+
 def _is_used(slot: commands.Slot) -> bool:
     value = decode_float(slot.raw)
     return slot.unit != units.NOT_USED or value == value

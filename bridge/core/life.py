@@ -69,46 +69,54 @@ class Life:
             await self._watch()
 
     def overheard_identity(self, identity: Identity) -> None:
-        """For a loop that only listens: another master has asked this device who it is."""
+        """Somebody else has asked this device who it is."""
         device = self.device
+        if device.online and not self._loop.settings.listen_only:
+            return  # where there is doubt, it asks for itself
         if not (device.online and device.identity and identity.is_same_device(device.identity)):
             if device.online:
                 device.go_offline()
-            self._admit(identity)
+            if self._admit(identity):
+                self.nudge()
 
-    def overheard_address(self, frame: Frame) -> None:
-        """For a loop that only listens: a frame has come from the long address that the device is known by."""
-        device, settings = self.device, self.device.settings
+    def overheard_reply(self, frame: Frame) -> None:
+        """A burst, or a reply to somebody else, has come from the long address that the device is known by."""
+        device, settings, address = self.device, self.device.settings, self.device.long_address or b""
+        if not (device.online or self._loop.settings.listen_only):
+            if self._loop.now() - device.heard_at > _LONGEST_PAUSE:
+                device.heard_at = self._loop.now()
+                self.nudge()
+            return
         if not device.online:
-            remembered = device.memory.shape if device.memory.long_address == frame.address.hex().upper() else None
+            remembered = device.memory.shape if device.memory.long_address == address.hex().upper() else None
             shape = remembered or Shape()
             if settings.profile and shape.profile != settings.profile:
                 shape = Shape(settings.profile)
             if shape.profile not in self._loop.library.profiles:
                 shape = Shape()
-            self._go_online(device.identity, frame.address, self._loop.library.layout(shape).shape)
+            self._go_online(device.identity, address, self._loop.library.layout(shape).shape)
         if device.layout.profile.is_generic:
             self._reshape(generic.grown(device.layout.shape, frame))
 
     async def _find(self) -> None:
         device, pause, priority = self.device, 0.5, Priority.SEARCH
-        while True:
-            await self._loop.is_up.wait()
+        while await self._loop.is_up.wait() and not device.online:
             self._nudged.clear()
             request = identity_request(device.settings)
             try:
                 reply = await self._loop.master.perform(Job(request, priority, attempts=1, reply_length=22))
-                if self._admit(identity_in(reply)):
+                if device.online or self._admit(identity_in(reply)):
                     return
             except NoAnswer as silence:
                 device.counters["timeouts"] += 1
-                if self._loop.is_up.is_set() and not self.complaint.startswith("offline"):
+                if self._loop.is_up.is_set() and not device.online and not self.complaint.startswith("offline"):
                     where = f"{device.settings.where} of {self._loop.name}"
                     self.lose(f"{silence} at {where}. Check its power, wiring and address.")
             finally:
                 device.counters["requests"] += 1
             with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self._nudged.wait(), pause)
+                async with asyncio.timeout(pause):
+                    await self._nudged.wait()
             pause = min(2 * pause, _LONGEST_PAUSE)
             priority = Priority.SEARCH if self._nudged.is_set() or self._loop.on_demand else Priority.PROBE
 
@@ -153,7 +161,8 @@ class Life:
             self._more_chores = False
             if device.layout.profile.is_generic and self._explored != device.long_address:
                 with contextlib.suppress(NoAnswer):
-                    self._reshape(await generic.explore(device))
+                    found = await generic.explore(device)
+                    self._reshape(generic.merged(device.layout.shape, found))
                     self._explored = device.long_address
             await self._loop.set_up(device)
 

@@ -19,7 +19,7 @@ from bridge.core.settings import MAX_DEVICES, DeviceSettings, LoopSettings
 from bridge.core.table import PointTable
 from bridge.core.tasks import Tasks
 from bridge.hart import commands
-from bridge.hart.frame import Frame, Kind
+from bridge.hart.frame import BROADCAST, Frame, Kind
 from bridge.links.base import Link
 from bridge.profiles.layout import Layout, Shape
 from bridge.profiles.library import Library
@@ -169,22 +169,26 @@ class Loop:
     def overheard(self, frame: Frame) -> None:
         if frame.kind is Kind.REQUEST:
             self._last_request = frame
-        elif self.settings.listen_only and frame.command in commands.IDENTITY_COMMANDS:
+        elif frame.command in commands.IDENTITY_COMMANDS:
             self._learn_identity(frame)
-        device = self._by_address.get(frame.address)
-        if device is None:
-            return
-        if frame.kind is not Kind.REQUEST and self.settings.listen_only:
-            self._lives[device].overheard_address(frame)
-        elif frame.kind is not Kind.REQUEST and not device.online and self.now() - device.heard_at > REVIEW:
-            device.heard_at = self.now()
-            self._lives[device].nudge()
-        device.overheard(frame)
+        if device := self._by_address.get(frame.address) or self._publisher(frame):
+            if frame.kind is not Kind.REQUEST:
+                self._lives[device].overheard_reply(frame)
+            device.overheard(frame)
+
+    def _publisher(self, frame: Frame) -> Device | None:
+        """A recorded HART-IP device leaves the first byte of its address empty in the messages that it publishes."""
+        if frame.kind is not Kind.BURST or frame.address[0] or not self.settings.is_hart_ip:
+            return None
+        alike = [device for address, device in self._by_address.items() if address[1:] == frame.address[1:]]
+        return alike[0] if len(alike) == 1 else None
 
     def _learn_identity(self, reply: Frame) -> None:
         try:
             identity = identity_in(reply)
         except NoAnswer:
+            return
+        if len(reply.address) > 1 and reply.address not in (BROADCAST, identity.long_address):
             return
         asked = self._last_request if self._last_request and reply.answers(self._last_request) else None
         for device, life in self._lives.items():
@@ -193,7 +197,7 @@ class Loop:
             if by_tag or (not ours.data and ours.address == reply.address) or device.long_address == reply.address:
                 life.overheard_identity(identity)
                 return
-        if self.settings.discover and not self.device_at(identity.long_address):
+        if self.settings.discover and self.settings.listen_only and not self.device_at(identity.long_address):
             address = reply.address[0] if len(reply.address) == 1 else None
             if adopted := self.adopt(discovery.Found(identity.long_address, address)):
                 self._lives[adopted].overheard_identity(identity)

@@ -13,6 +13,8 @@ OVERDUE_PERIODS = 2.5
 OVERDUE_AT_LEAST = 5.0
 _AT_ONCE = -2e9
 _NEVER_READ = -1e9
+_EARLY, _EARLY_IN_A_SWEEP = 0.25, 0.7
+"""In periods: how long before its time a variable may take a spare slot. In a sweep, each request saved counts."""
 _BURST_GRACE = 1.5
 """In periods. What somebody else keeps fresh is left to them this long, which is still well before it is overdue."""
 
@@ -82,12 +84,13 @@ class Plan:
     def refreshed(self, key: Key, now: float, overheard: bool = False, still_due: bool = False) -> None:
         if (index := self._index(key)) is None:
             return
-        period = self.schedule.items[index].period * self._pace.stretch
+        asked = self.schedule.items[index].period
+        period = asked * self._pace.stretch
         self._read_at[index] = now
         self._overdue_at[index] = overdue = now + max(OVERDUE_PERIODS * period, OVERDUE_AT_LEAST)
         self._next_overdue = min(self._next_overdue, overdue)
         if not still_due:
-            self._set_due(index, now + period * (_BURST_GRACE if overheard else 1))
+            self._set_due(index, now + max(period, asked * _BURST_GRACE if overheard else 0))
         if overheard and not still_due:
             self._unpolled.add(index)
         else:
@@ -105,10 +108,10 @@ class Plan:
             self._set_due(index, when)
 
     def read_again(self, now: float) -> None:
-        """Makes all that is not fast due, in its usual order and at its usual pace."""
+        """Makes all that is not fast due: the routine items first, as at the start."""
         for index, item in enumerate(self.schedule.items):
             if item.lane is not Lane.FAST and now < self._due[index] < math.inf:
-                self._set_due(index, now)
+                self._set_due(index, now - (item.period * self._pace.stretch if item.lane is Lane.ROUTINE else 0))
 
     def newly_overdue(self, now: float) -> list[Item]:
         if now < self._next_overdue:
@@ -173,13 +176,14 @@ class Plan:
     def _companions(self, lead: Group, key: Key, now: float) -> list[Key]:
         """A slot costs 9 characters and a request of its own 44, so variables that are nearly due come along."""
         found: list[tuple[bool, float, int]] = []
+        sweeping = any(group.lane is Lane.BACKGROUND and due <= now for group, due in self.groups())
         for group, earliest in self.groups():
             period = group.period * self._pace.stretch
             if group.lane is Lane.FAST:
                 # The fast variables of a group stay together: read piecemeal, they would take more requests.
                 horizon = now + period if group is lead else -math.inf
             else:
-                horizon = now + period * (0.1 if lead.lane is Lane.FAST else 0.5)
+                horizon = now + period * (_EARLY_IN_A_SWEEP if sweeping else _EARLY)
             if earliest <= horizon:
                 found += [
                     (group is not lead, (self._due[index] - now) / period, index)

@@ -14,7 +14,7 @@ from bridge.profiles.layout import Layout
 from bridge.profiles.library import UNIT_REFERENCE
 from bridge.profiles.model import Block, Point, PollClass
 
-PERIODS = {PollClass.FAST: 2.0, PollClass.NORMAL: 20.0, PollClass.SLOW: 120.0, PollClass.SWEEP: 900.0}
+PERIODS = {PollClass.FAST: 2.0, PollClass.NORMAL: 20.0, PollClass.SLOW: 180.0, PollClass.SWEEP: 900.0}
 """Seconds between two readings, while the line has room for all."""
 USABLE = 0.92
 """The share of the line that polls may plan on. The rest is for retries, dead addresses and commands."""

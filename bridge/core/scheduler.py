@@ -24,7 +24,6 @@ PROBE_SHARE = 0.085
 
 _FULL_REQUEST = 107  # characters from the start of Command 9 with 8 slots to the end of its reply
 _SLACK = 0.2  # of its period: how late a fast point may be, to let one more request into the gap before it
-_FAST_RUN = 100  # characters of fast polls, after which other work gets a turn even though it does not fit
 _PRESSING = 0.6  # of its period: how late a routine point may be while background work has the gaps
 _ROUTINE_RUN = 12  # routine requests, after which background work gets a turn even though they are pressing
 _EAGER_AGE = 0.25  # of its period: how old a fast point must be, to be read early on an idle line
@@ -69,7 +68,9 @@ class Scheduler:
         self._devices = devices
         self._next_probe = 0.0
         self._last: Priority | None = None
-        self._fast_run = 0
+        self._gap_is_new = False
+        """The fast points have just been read, so a request too long for any gap can do no better than this one."""
+        self._other_at = 0.0
         self._routine_run = 0
         self._swept_last = False
 
@@ -82,7 +83,7 @@ class Scheduler:
         queued = min(ready, key=lambda job: job.priority, default=None)
         job = self._choose(queued, ready, self._survey(now) if self.polling else _Polls(), now)
         if job is None:
-            self._fast_run = 0  # nothing has been kept waiting
+            self._gap_is_new, self._other_at = False, now  # nothing has been kept waiting
             return None
         self._last = job.priority
         if job in ready:
@@ -150,8 +151,8 @@ class Scheduler:
         other, is_routine = self._other(queued, ready, polls, now)
         if other:
             fits = not fast or now + self.pace.cost(other.characters) <= fast.due + _SLACK * period
-            if fits or self._fast_run >= _FAST_RUN or (self._fast_run and fast and fast.due > now):
-                self._fast_run = 0
+            if fits or (fast and self._gap_is_new and (fast.due > now or now - self._other_at >= period)):
+                self._gap_is_new, self._other_at = False, now
                 self._routine_run = self._routine_run + 1 if is_routine else 0
                 self._swept_last = self._swept_last if is_routine else other.future is None
                 return other
@@ -176,9 +177,8 @@ class Scheduler:
         return waiting or queued, False
 
     def _fast_poll(self, candidate: _Candidate, now: float) -> Job:
-        job = _poll(candidate, now)
-        self._fast_run += job.characters
-        return job
+        self._gap_is_new = True
+        return _poll(candidate, now)
 
 
 def _poll(candidate: _Candidate, now: float) -> Job:

@@ -123,6 +123,9 @@ class PointTable:
         self.devices: dict[str, DevicePoints] = {}
         self.listeners: tuple[Listener, ...] = ()
 
+    def point_count(self) -> int:
+        return sum(len(device.layout.points) for device in self.devices.values())
+
     def subscribe(self, listener: Listener) -> None:
         """`listener` hears of changes from now on; the devices already here are in `devices`."""
         self.listeners += (listener,)

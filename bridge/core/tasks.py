@@ -43,7 +43,7 @@ class Tasks:
         while self._running:
             for task in self._running:
                 task.cancel()
-            await asyncio.wait(self._running)
+            await asyncio.wait(self._running, timeout=0.5)  # wait_for can swallow a cancellation
 
     def _ended(self, task: asyncio.Task[Any]) -> None:
         self._running.discard(task)

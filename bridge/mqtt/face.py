@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 from collections.abc import Mapping
 
-from bridge.core.face import StartError
+from bridge.core.face import StartError, extra_stop_seconds
 from bridge.core.gateway import Gateway
 from bridge.mqtt.dialer import Dialer
 from bridge.mqtt.plain import PlainStream
@@ -64,9 +64,10 @@ class MqttFace:
         for reporter in self._reporters:
             self._gateway.table.unsubscribe(reporter)
             reporter.close()
+        extra = extra_stop_seconds(self._gateway.table.point_count())
         with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(STOP_SECONDS):
-                await asyncio.gather(*map(_stop, self._dialers))
+            async with asyncio.timeout(STOP_SECONDS + extra):
+                await asyncio.gather(*(_stop(dialer, extra) for dialer in self._dialers))
 
     def metrics(self) -> Mapping[str, float]:
         """Sparkplug's have the same names as those of the plain topics, after `sparkplug_`."""
@@ -91,10 +92,10 @@ class MqttFace:
         return figures
 
 
-async def _stop(dialer: Dialer) -> None:
+async def _stop(dialer: Dialer, extra: float) -> None:
     stream = dialer.stream
     await stream.desk.finish(COMMAND_SECONDS)
-    await dialer.leave(GOODBYE_SECONDS)
+    await dialer.leave(GOODBYE_SECONDS + extra)
     stream.detach()
     await asyncio.shield(_save(stream))
 
