@@ -13,6 +13,7 @@ from typing import Any
 
 from bridge import __version__, systemd
 from bridge.config import Config, load_config, secret_problems
+from bridge.control.face import ControlFace
 from bridge.core.face import Face, StartError, extra_stop_seconds
 from bridge.core.gateway import Gateway
 from bridge.core.loop import first_layout, found_before
@@ -125,6 +126,7 @@ class Service:
 
     def _wanted_faces(self, config: Config) -> Iterator[tuple[str, Callable[[], Face]]]:
         """A face's libraries are imported only where it is wanted: asyncua alone takes a second and 50 MB."""
+        yield "control", partial(ControlFace, self.gateway)
         if config.opcua:
             from bridge.opcua.server import OpcUaFace
 

@@ -12,8 +12,16 @@ from bridge.toml_input import InputError
 
 COMMANDS = (
     "demo",
+    "scan",
     "run",
     "check",
+    "read",
+    "write",
+    "call",
+    "monitor",
+    "export",
+    "compare",
+    "restore",
     "points",
     "simulate",
     "audit",

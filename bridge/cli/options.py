@@ -1,0 +1,57 @@
+"""The arguments that the commissioning commands share."""
+
+import argparse
+import textwrap
+from pathlib import Path
+from typing import TypeAlias
+
+Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
+
+
+def add_command(
+    commands: Commands, name: str, summary: str, description: str, *examples: str
+) -> argparse.ArgumentParser:
+    return commands.add_parser(
+        name,
+        help=summary,
+        description=textwrap.fill(description, 79),
+        epilog="\n".join(["examples:", *(f"  hart-bridge {name} {example}".rstrip() for example in examples)]),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+
+
+def add_device(parser: argparse.ArgumentParser, or_url: bool = False) -> None:
+    source = "the configuration file" + ", or a loop's URL" * or_url
+    parser.add_argument("source", metavar="CONFIG", help=source)
+    device = "the device's name" + "; after a URL, its polling address or long address" * or_url
+    parser.add_argument("device", metavar="DEVICE", help=device)
+    if or_url:
+        add_link(parser)
+
+
+def add_link(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("with a URL")
+    group.add_argument("--baud", type=int, help="the speed of the line (default: 1200)")
+    group.add_argument(
+        "--master",
+        choices=("primary", "secondary"),
+        type=str.lower,
+        help="take secondary where a control system is on the loop (default: primary)",
+    )
+    group.add_argument(
+        "--rts", choices=("off", "key", "key-inverted"), type=str.lower, help="key for an RS-232 modem (default: off)"
+    )
+    group.add_argument("--latency-ms", type=float, metavar="MS", help="added to time-outs (default: 50)")
+    group.add_argument("--profile-dir", type=Path, metavar="DIR", help="a folder of your own profiles")
+
+
+def add_yes(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("-y", "--yes", action="store_true", help="do not ask for confirmation")
+
+
+def add_json(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print the result as JSON")
+
+
+def add_force(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--force", action="store_true", help="replace the file if it exists")

@@ -1,0 +1,1 @@
+"""The work behind `scan`, `read`, `write`, `call`, `monitor`, `export`, `compare` and `restore`."""

@@ -1,0 +1,157 @@
+"""Tables, progress bars and questions. Results go to standard output, and all else to standard error."""
+
+import asyncio
+import json
+import logging
+import os
+import sys
+import termios
+from collections.abc import Coroutine, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from rich import progress as bars
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from bridge.core.outcome import Progress
+from bridge.core.quality import Status
+from bridge.toml_input import InputError
+
+_UNLIMITED = 10_000
+_MAX_ANSWER = 4096
+_showing: list[bars.Progress] = []
+
+
+def run(work: Coroutine[Any, Any, int]) -> int:
+    """The core's log is for a service. A command says what is wrong in its own words."""
+    core, quiet = logging.getLogger("bridge"), logging.NullHandler()
+    core.addHandler(quiet)
+    if reconfigure := getattr(sys.stdout, "reconfigure", None):
+        reconfigure(errors="backslashreplace")  # a terminal that has no ° or Ω
+    try:
+        return asyncio.run(work)
+    finally:
+        core.removeHandler(quiet)
+
+
+def tame(text: str) -> str:
+    """`text` with whatever could steer a terminal spelt out."""
+    return "".join(character if character.isprintable() else ascii(character)[1:-1] for character in text)
+
+
+def say(text: str = "", aside: bool = False) -> None:
+    """Prints one line, above the progress bar if there is one."""
+    for bar in _showing:
+        bar.stop()
+    print(tame(text), file=sys.stderr if aside else sys.stdout, flush=True)
+    for bar in _showing:
+        bar.start()
+
+
+def note(text: str = "") -> None:
+    say(text, aside=True)
+
+
+def print_json(data: object) -> None:
+    print(json.dumps(data, indent=2, allow_nan=False))
+
+
+def print_table(heads: Sequence[str], rows: Iterable[Sequence[str | Status]], aside: bool = False) -> None:
+    stream = sys.stderr if aside else sys.stdout
+    console = Console(file=stream, width=None if stream.isatty() else _UNLIMITED)
+    table = Table(box=None, pad_edge=False, header_style="bold")
+    for head in heads:
+        table.add_column(Text(tame(head)), overflow="fold")
+    for row in rows:
+        table.add_row(*map(_cell, row))
+    with console.capture() as captured:
+        console.print(table)
+    print("\n".join(line.rstrip() for line in captured.get().splitlines()), file=stream, flush=True)
+
+
+def _cell(content: str | Status) -> Text:
+    if isinstance(content, Status):
+        return Text(content.name, "green" if content.is_good else "red" if content.is_bad else "yellow")
+    return Text(tame(content))
+
+
+@contextmanager
+def progress_bar(title: str) -> Iterator[Progress]:
+    """Shows on a terminal only, once there is more than one step."""
+    columns = (bars.BarColumn(), bars.MofNCompleteColumn(), bars.TimeRemainingColumn())
+    bar = bars.Progress(
+        bars.TextColumn("{task.description}", markup=False),
+        *columns,
+        console=Console(stderr=True),
+        transient=True,
+        # A thread that draws would make the link miss its turns.
+        auto_refresh=False,
+        redirect_stdout=False,
+        redirect_stderr=False,
+    )
+    task, drawn_at = bar.add_task(tame(title)), 0.0
+
+    def report(done: int, total: int) -> None:
+        nonlocal drawn_at
+        if total > 1 and sys.stderr.isatty():
+            due = bar.get_time() - drawn_at > 0.2
+            bar.update(task, completed=done, total=total, refresh=due and bar in _showing)
+            drawn_at = bar.get_time() if due else drawn_at
+            if bar not in _showing:
+                _showing.append(bar)
+                bar.start()
+
+    try:
+        yield report
+    finally:
+        if bar in _showing:
+            _showing.remove(bar)
+            bar.stop()
+
+
+def can_ask() -> bool:
+    return sys.stdin is not None and sys.stdin.isatty()
+
+
+def require_terminal() -> None:
+    if not can_ask():
+        raise InputError(["This changes the device, and there is no terminal to confirm it on. Add --yes."])
+
+
+async def confirm(question: str) -> bool:
+    require_terminal()
+    if (await _ask(f"{question} [y/N] ")).strip().lower() in ("y", "yes"):
+        return True
+    note("Nothing was sent.")
+    return False
+
+
+async def ask_secret(prompt: str) -> str:
+    """Without an echo on a terminal; elsewhere the first line of standard input."""
+    if not can_ask():
+        text = sys.stdin.readline(_MAX_ANSWER) if sys.stdin else ""
+    else:
+        usual = termios.tcgetattr(sys.stdin)
+        termios.tcsetattr(sys.stdin, termios.TCSANOW, [*usual[:3], usual[3] & ~termios.ECHO, *usual[4:]])
+        try:
+            text = await _ask(prompt)
+        finally:
+            termios.tcsetattr(sys.stdin, termios.TCSANOW, usual)
+            note()
+    if not (text := text.rstrip("\r\n")):
+        raise InputError(["No value was given. Type it when asked, or send it to standard input."])
+    return text
+
+
+async def _ask(prompt: str) -> str:
+    """The event loop goes on meanwhile, since a link has to be kept alive."""
+    loop, typed, keyboard = asyncio.get_running_loop(), asyncio.Event(), sys.stdin.fileno()
+    print(tame(prompt), end="", file=sys.stderr, flush=True)
+    loop.add_reader(keyboard, typed.set)
+    try:
+        await typed.wait()
+    finally:
+        loop.remove_reader(keyboard)
+    return os.read(keyboard, _MAX_ANSWER).decode(errors="replace")

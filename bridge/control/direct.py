@@ -1,0 +1,97 @@
+"""A gateway that lives for one command. It has one loop, and sends only what it is asked to."""
+
+import asyncio
+import os
+import stat
+import tempfile
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager, suppress
+from pathlib import Path
+
+from bridge.control.desk import Desk
+from bridge.control.peers import caller_for
+from bridge.core.gateway import Gateway
+from bridge.core.memory import Memory
+from bridge.core.settings import GatewaySettings, LoopSettings
+from bridge.core.state_dir import locked
+from bridge.core.store import FILE_NAME, Store
+from bridge.core.tasks import Tasks
+from bridge.profiles.library import Library
+
+
+def own_desk(gateway: Gateway) -> Desk:
+    return Desk(gateway, caller_for(os.geteuid(), os.getpid()))
+
+
+@asynccontextmanager
+async def own_gateway(settings: GatewaySettings, library: Library, loop: LoopSettings) -> AsyncIterator[Gateway]:
+    """Holds the state directory, as the service would, so that both keep one audit trail."""
+    with locked(settings.state_dir), _owner_kept(settings.state_dir):
+        gateway = Gateway(settings, library, on_demand=True)
+        caller = asyncio.current_task()
+        assert caller
+
+        async def watch() -> None:
+            try:
+                await gateway.tasks.watch()
+            except Exception:
+                caller.cancel()  # it would wait for ever; the failure is raised below
+
+        watcher = asyncio.create_task(watch())
+        try:
+            await gateway.start([loop.model_copy(update={"discover": False})])
+            yield gateway
+        finally:
+            watcher.cancel()
+            await gateway.stop()
+            await gateway.close()
+            gateway.tasks.raise_failure()
+
+
+@asynccontextmanager
+async def passing_gateway(library: Library, loop: LoopSettings) -> AsyncIterator[Gateway]:
+    """For a loop that no configuration names. It keeps no audit trail, so its devices must be read-only."""
+    assert not any(device.writable for device in loop.devices)
+    with tempfile.TemporaryDirectory(prefix="hart-bridge-") as folder:
+        async with own_gateway(GatewaySettings(name="passing", state_dir=Path(folder)), library, loop) as gateway:
+            yield gateway
+
+
+async def recall(state_dir: Path) -> Memory:
+    """What earlier runs have learnt of the devices, if this user may see it."""
+    store = Store(state_dir)
+    memory = Memory(store, Tasks())
+    if store.is_readable():
+        await memory.load()
+    await store.close()
+    return memory
+
+
+@contextmanager
+def _owner_kept(folder: Path) -> Iterator[None]:
+    """Files that root has made would shut the service's own user out of its store and its audit trail."""
+    _hand_over(folder)
+    try:
+        yield
+    finally:
+        _hand_over(folder)
+
+
+def _hand_over(folder: Path) -> None:
+    owner = folder.stat()
+    if os.geteuid() != 0 or owner.st_uid == 0:
+        return
+    for file in folder.iterdir():
+        # Through a descriptor, since the folder's owner could swap the file for a link to any other.
+        with suppress(OSError):
+            descriptor = os.open(file, os.O_PATH | os.O_NOFOLLOW)
+            try:
+                node = os.fstat(descriptor)
+                if stat.S_ISREG(node.st_mode) and node.st_nlink == 1 and node.st_uid == 0 and _is_ours(file):
+                    os.chown(f"/proc/self/fd/{descriptor}", owner.st_uid, owner.st_gid)
+            finally:
+                os.close(descriptor)
+
+
+def _is_ours(file: Path) -> bool:
+    return file.name == "lock" or file.name.startswith(("audit.", FILE_NAME))

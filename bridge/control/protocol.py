@@ -1,0 +1,91 @@
+"""The lines on the control socket. A connection carries one request, and then replies until a `result` or `error`.
+
+    {"protocol": 1, "op": "read", "device": "XV-101", "paths": ["dynamic/pv"]}
+    {"progress": [0, 1]}
+    {"result": {"dynamic/pv": [82.1, "Good", 1767607200.1, "%"]}}
+
+An empty object says that the service is still at work. Closing the connection withdraws a read or an upload.
+"""
+
+import json
+from dataclasses import asdict, replace
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from bridge.control.access import Description
+from bridge.control.traffic import Heard, Known
+from bridge.core.outcome import Outcome
+from bridge.core.quality import Status
+from bridge.core.table import Reading
+from bridge.hart.frame import decode
+from bridge.profiles.codecs import Value
+from bridge.profiles.layout import Shape
+
+VERSION = 1
+MAX_REQUEST = 256 * 1024
+MAX_REPLY = 16 * 1024 * 1024
+HEARTBEAT = 2.0
+EXPIRY = 30.0
+"""Seconds after which a command that has not gone out is dropped."""
+SILENCE = EXPIRY + 5
+"""When a client gives up on a frozen service. Its command has expired by then, and cannot act later."""
+
+
+class Request(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, frozen=True, defer_build=True)
+
+    protocol: int = VERSION
+    op: Literal["describe", "read", "write", "call", "traffic"]
+    device: str = ""
+    loop: str = ""
+    """A loop's name or URL."""
+    paths: list[str] = Field(default_factory=list)
+    cached: bool = False
+    path: str = ""
+    value: Value = Field(default=None, repr=False)
+    action: str = ""
+    arguments: dict[str, Value] = Field(default_factory=dict)
+    expect: str | None = None
+    expires: float | None = None
+
+
+def line(message: object) -> bytes:
+    return json.dumps(message, separators=(",", ":")).encode() + b"\n"
+
+
+def _shape_from(data: dict[str, Any]) -> Shape:
+    return replace(Shape(**data), variables=tuple(data["variables"]))
+
+
+def description_from(data: dict[str, Any]) -> Description:
+    return replace(Description(**data), shape=_shape_from(data["shape"]), paths=tuple(data["paths"]))
+
+
+def readings_to(readings: dict[str, Reading]) -> dict[str, Any]:
+    return {path: [r.value, r.quality.name, r.timestamp, r.unit] for path, r in readings.items()}
+
+
+def readings_from(data: dict[str, Any]) -> dict[str, Reading]:
+    return {path: Reading(value, Status[quality], time, unit) for path, (value, quality, time, unit) in data.items()}
+
+
+def outcome_to(outcome: Outcome) -> dict[str, Any]:
+    return {"status": outcome.status.name, "message": outcome.message, "value": outcome.value}
+
+
+def outcome_from(data: dict[str, Any]) -> Outcome:
+    return Outcome(Status[data["status"]], data["message"], data["value"])
+
+
+def traffic_to(event: Heard | Known) -> dict[str, Any]:
+    if isinstance(event, Known):
+        return {"known": {"address": event.address.hex(), "name": event.name, "shape": asdict(event.shape)}}
+    more = {"time": event.time, "ours": event.ours, "masked": event.masked, "lost": event.lost}
+    return {"heard": {"frame": event.frame.encode().hex(), **more}}
+
+
+def traffic_from(reply: dict[str, Any]) -> Heard | Known:
+    if known := reply.get("known"):
+        return Known(bytes.fromhex(known["address"]), known["name"], _shape_from(known["shape"]))
+    return Heard(**reply["heard"] | {"frame": decode(bytes.fromhex(reply["heard"]["frame"]))})
