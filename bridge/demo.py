@@ -1,0 +1,173 @@
+"""The demo: simulated devices, an embedded broker and the real service, in one process and on loopback."""
+
+import asyncio
+import json
+import logging
+import shlex
+import socket
+import sys
+from contextlib import AsyncExitStack, suppress
+from pathlib import Path
+
+from amqtt.broker import Broker
+from rich.console import Console
+from rich.live import Live
+from rich.text import Text
+
+from bridge.config import load_config
+from bridge.core.face import StartError
+from bridge.core.table import DevicePoints, PointTable
+from bridge.service import Service
+from bridge.sim.devices import Transmitter, make_device
+from bridge.sim.line import Line
+from bridge.sim.ports import PtyPort
+
+HOST = "127.0.0.1"
+GATEWAY = "demo"
+DEVICES = {
+    "XV-101": ("biffi-icon3000-r2", ("variables/position", "variables/torque")),
+    "XV-102": ("biffi-icon3000-r1", ("variables/position", "variables/torque")),
+    "XV-103": ("biffi-imvs2000", ("variables/position", "variables/pressure_1")),
+    "FT-201": ("abb-fsm4000", ("variables/flow", "variables/totalizer_forward")),
+    "PT-301": ("transmitter", ("dynamic/pv", "dynamic/sv")),
+}
+"""Each on a 1200 baud loop of its own, with the points that the terminal shows."""
+
+_FACES = """\
+[gateway]
+name = "{gateway}"
+state_dir = "state"
+
+[opcua]
+endpoint = "opc.tcp://{host}:{opcua}"
+security = "none"
+anonymous_role = "service"
+
+[mqtt]
+url = "mqtt://{host}:{mqtt}"
+version = "3.1.1"
+role = "service"
+
+[web]
+listen = "{host}:{web}"
+"""
+_LOOP = """
+[[loops]]
+name = "loop{number}"
+url = {url}
+
+[[loops.devices]]
+name = "{name}"
+address = 0
+profile = "{profile}"
+writable = true
+"""
+
+
+async def run_demo(folder: Path) -> None:
+    """Until SIGINT or SIGTERM."""
+    ports = {"opcua": _free_port(4840), "mqtt": _free_port(1883), "web": _free_port(8080)}
+    async with AsyncExitStack() as stack:
+        text = _FACES.format(gateway=GATEWAY, host=HOST, **ports)
+        for number, (name, (kind, _)) in enumerate(DEVICES.items(), 1):
+            device = make_device(kind, device_id=number, tag=name)
+            if isinstance(device, Transmitter):
+                device.wander, kind = 0.02, "generic"
+            port = await stack.enter_async_context(PtyPort(Line([device])))
+            text += _LOOP.format(number=number, url=json.dumps(port.url), name=name, profile=kind)
+        file = folder / "demo.toml"
+        file.write_text(text, encoding="utf-8")
+        service = Service(load_config(file))
+        service.handle_signals()
+        stack.push_async_callback(_stop_broker, await _start_broker(ports["mqtt"]))
+        display = asyncio.create_task(_show(service, _greeting(file, **ports)))
+        display.add_done_callback(lambda task: service.stop())
+        try:
+            await service.run()
+        finally:
+            display.cancel()
+            with suppress(asyncio.CancelledError):
+                await display
+
+
+def _free_port(usual: int) -> int:
+    with socket.socket() as probe:
+        probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        try:
+            probe.bind((HOST, usual))
+        except OSError:
+            probe.bind((HOST, 0))
+        return int(probe.getsockname()[1])
+
+
+async def _start_broker(port: int) -> Broker:
+    logging.getLogger("amqtt").setLevel(logging.CRITICAL)
+    broker = Broker(
+        {
+            "listeners": {"default": {"type": "tcp", "bind": f"{HOST}:{port}"}},
+            "plugins": {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}},
+        }
+    )
+    try:
+        await broker.start()
+    except Exception as error:  # amqtt wraps what the socket raises
+        raise StartError(f"the demo's broker cannot listen on port {port}: {error.__cause__ or error}") from None
+    return broker
+
+
+async def _stop_broker(broker: Broker) -> None:
+    with suppress(TimeoutError):
+        await asyncio.wait_for(broker.shutdown(), 2)
+
+
+def _greeting(file: Path, opcua: int, mqtt: int, web: int) -> str:
+    program = Path(sys.executable).with_name("hart-bridge")
+    move = [str(program) if program.exists() else program.name, "call", str(file), "XV-101", "set_position"]
+    return f"""\
+Five simulated devices, each on a 1200 baud loop, behind the real bridge.
+
+  Status page  http://{HOST}:{web}/
+  OPC UA       opc.tcp://{HOST}:{opcua}  (no security; see Objects/DeviceSet)
+  MQTT         mqtt://{HOST}:{mqtt}  (topics under hart/{GATEWAY}/)
+
+To move the valve XV-101 to 25 %, paste this into another terminal:
+
+  {shlex.join(move)} position=25 --yes
+
+or, if you have Mosquitto's clients:
+
+  mosquitto_pub -h {HOST} -p {mqtt} -t hart/{GATEWAY}/XV-101/call/set_position -m '{{"position": 25}}'
+
+Ctrl-C stops everything.
+"""
+
+
+async def _show(service: Service, greeting: str) -> None:
+    await service.ready.wait()
+    print(greeting, flush=True)
+    console, table = Console(), service.gateway.table
+    if console.is_terminal:
+        with Live(console=console, auto_refresh=False) as live:
+            while True:
+                live.update(Text("\n".join(_lines(table)), no_wrap=True), refresh=True)
+                await asyncio.sleep(0.5)
+    shown: list[str] = []
+    while True:
+        lines = _lines(table)
+        for line in (line for line in lines if line not in shown):
+            print(line, flush=True)
+        shown = lines
+        await asyncio.sleep(2)
+
+
+def _lines(table: PointTable) -> list[str]:
+    return [
+        f"{name}  " + "".join(_cell(table.devices[name], path).ljust(30) for path in paths).rstrip()
+        for name, (_, paths) in DEVICES.items()
+    ]
+
+
+def _cell(device: DevicePoints, path: str) -> str:
+    value, quality, _, unit = device[path]
+    label = path.rpartition("/")[2].replace("_", " ")
+    return f"{label} {value:.6g} {unit or ''}" if quality.is_good else f"{label} ({quality.name}) "
