@@ -14,7 +14,7 @@ from bridge.core.gateway import Gateway
 from bridge.core.loop import Loop
 from bridge.core.table import Reading
 from bridge.profiles.layout import Layout, describe_action, describe_point
-from bridge.profiles.model import Point
+from bridge.profiles.model import Point, PollClass
 from bridge.profiles.standard import COUNTERS
 from bridge.web import curves, trends
 from bridge.web.outline import active_alarms, health, last_value, outline
@@ -118,7 +118,8 @@ def device_state(gateway: Gateway, site: Site, device: Device, writes: Sequence[
 
 def catalogue(layout: Layout) -> Iterator[str]:
     def entry(point: Point) -> str:
-        return _json(describe_point(point) | {"alarm": point.alarm, "bit": point.bit, "secret": point.secret})
+        more = {"alarm": point.alarm, "bit": point.bit, "secret": point.secret}
+        return _json(describe_point(point) | more | {"fast": (point.word or point).poll is PollClass.FAST})
 
     actions = [describe_action(action) for action in layout.actions.values() if action.upload and action.upload.series]
     head = {"layout": outline(layout).token, "curve_actions": actions}

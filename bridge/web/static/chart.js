@@ -44,7 +44,7 @@ export class Chart {
     new ResizeObserver(() => this.draw()).observe(this.element);
   }
 
-  /** `lines` are `{ x, y, kind }`. `xTicks` and `xText` replace the plain x axis. */
+  /** `lines` are `{ x, y, kind }`. `xTicks` and `xText` replace the plain x axis; the y axis takes in `yRange`. */
   show(figure) {
     this.figure = figure;
     this.draw();
@@ -53,10 +53,10 @@ export class Chart {
   draw() {
     const width = this.element.clientWidth;
     if (!this.figure || !width) return;
-    const { label, lines, xText = number } = this.figure;
+    const { label, lines, xText = number, yRange = [] } = this.figure;
     const xTicks = this.figure.xTicks ?? ticks(extent(lines.flatMap((line) => line.x)), width / 70);
-    const yTicks = ticks(extent(lines.flatMap((line) => line.y)), this.height / 40);
-    const left = Math.max(44, 10 + CHARACTER_WIDTH * Math.max(...yTicks.map((tick) => number(tick).length)));
+    const yTicks = ticks(extent([...yRange, ...lines.flatMap((line) => line.y)]), this.height / 40);
+    const left = Math.max(52, 10 + CHARACTER_WIDTH * Math.max(...yTicks.map((tick) => number(tick).length)));
     const [right, bottom] = [width - MARGIN.right, this.height - MARGIN.bottom];
     const [toX, toY] = [scale(xTicks, left, right), scale(yTicks, bottom, MARGIN.top)];
     const grid = [...yTicks.map((t) => `M${left} ${toY(t)}H${right}`), ...xTicks.map((t) => `M${toX(t)} ${MARGIN.top}V${bottom}`)];

@@ -21,8 +21,13 @@ function title(curve, actions) {
   return `${curve.name.replace(/^Read /, "")} ${words.join(", ")}${curve.is_baseline ? " (baseline)" : ""}${when}`;
 }
 
+/** Zeros after the last elapsed time stand for travel that the stroke did not reach. */
+function line({ x, values, unit }, kind) {
+  const end = unit === "s" ? values.findLastIndex(Boolean) + 1 : values.length;
+  return { x: x.values.slice(0, end), y: values.slice(0, end), kind };
+}
+
 function plot(series, curve) {
-  const line = (one, kind) => ({ x: one.x.values, y: one.values, kind });
   const base = curve.baseline?.series.find(({ key }) => key === series.key);
   const comparable = base && base.unit === series.unit;
   const chart = new Chart(150);

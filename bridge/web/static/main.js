@@ -66,7 +66,7 @@ function faceChips({ opcua, mqtt }) {
 function showState() {
   const lost = failure !== null || Date.now() - heardAt > LOST_MS;
   const message = trouble(lost);
-  document.body.classList.toggle("lost", lost);
+  document.body.classList.toggle("lost", lost || gateway?.turning === false);
   element("banner").hidden = !message;
   setText(element("banner"), message);
   setText(element("pulse"), lost ? "Not live" : gateway ? "Live" : "Connecting");

@@ -4,7 +4,6 @@ import { card, copyable, facts, h, render, setText } from "./dom.js";
 import { age, count, moment, readingView } from "./words.js";
 
 const FOLDERS = ["variables", "dynamic", "status", "parameters", "range", "identity", "link"];
-const OPEN_AT_FIRST = ["variables", "dynamic"];
 /** The index of urn:hart-bridge in the server's NamespaceArray, which never changes. */
 const NAMESPACE = 2;
 
@@ -56,9 +55,10 @@ export class Alarms {
   update(state) {
     const active = this.rows.filter((row) => state.readings[row.index][0] === true);
     const known = state.device.health !== null;
-    render(this.body, [known, active.map((row) => row.index)], () => [
+    const unread = this.rows.some((row) => state.readings[row.index][1] === "BadWaitingForInitialData");
+    render(this.body, [known, unread, active.map((row) => row.index)], () => [
       !known && h("p.empty", active.length ? "Not known now. These were active last:" : "Not known now."),
-      known && !active.length && h("p.empty", "None."),
+      known && !active.length && h("p.empty", unread ? "None so far; some have not been read yet." : "None."),
       ...active.map((row) => row.element),
     ]);
     for (const row of active) row.update(state);
@@ -69,14 +69,14 @@ class Folder {
   constructor(name, rows) {
     [this.rows, this.total] = [rows, h("small")];
     this.element = h("details.folder", h("summary", name, this.total), rows.map((row) => row.element));
-    this.element.open = OPEN_AT_FIRST.includes(name);
   }
 
   /** A search opens the folder, and its end puts it back as it was. */
   filter(wanted, searching) {
     for (const row of this.rows) row.element.hidden = !wanted(row);
     const found = this.rows.filter((row) => !row.element.hidden).length;
-    this.element.hidden = searching && !found;
+    this.element.hidden = !this.rows.length || (searching && !found);
+    this.element.classList.toggle("searching", searching);
     setText(this.total, found === this.rows.length ? String(found) : `${found} of ${this.rows.length}`);
     if (searching && this.wasOpen === undefined) [this.wasOpen, this.element.open] = [this.element.open, true];
     if (!searching && this.wasOpen !== undefined) [this.element.open, this.wasOpen] = [this.wasOpen, undefined];
@@ -91,6 +91,8 @@ export class Points {
     const present = new Set(this.rows.map(folderOf));
     const names = new Set([...FOLDERS.filter((name) => present.has(name)), ...present]);
     this.folders = [...names].map((name) => new Folder(name, this.rows.filter((row) => folderOf(row) === name)));
+    this.fast = new Folder("fast values", points.flatMap((point, index) => (point.fast ? new PointRow(point, index) : [])));
+    this.fast.element.open = true;
     const placeholder = `Search ${count(points.length, "point")}`;
     this.search = h("input", { type: "search", placeholder, "aria-label": "Search points", autocapitalize: "off" });
     this.allBits = h("input", { type: "checkbox" });
@@ -98,11 +100,11 @@ export class Points {
     const tools = h("div.tools", this.search, h("label", this.allBits, "Bits that are off"));
     tools.addEventListener("input", () => this.filter());
     const title = ["Points", h("small", "Open one for its NodeId and topic")];
-    this.element = card("points", title, tools, this.nothing, this.folders.map((folder) => folder.element));
+    this.element = card("points", title, tools, this.nothing, [this.fast, ...this.folders].map((folder) => folder.element));
   }
 
   update(state) {
-    for (const row of this.rows) row.update(state);
+    for (const row of [...this.fast.rows, ...this.rows]) row.update(state);
     this.filter();
   }
 
@@ -111,6 +113,8 @@ export class Points {
     const matches = (row) => words.every((word) => row.words.includes(word));
     const usual = (row) => this.allBits.checked || !row.isClearBit || row.element.open;
     const found = this.folders.map((folder) => folder.filter(words.length ? matches : usual, words.length > 0));
+    // Its points are in their own folders too, where a search finds them.
+    this.fast.filter(words.length ? () => false : usual, words.length > 0);
     this.nothing.hidden = found.some(Boolean);
   }
 }

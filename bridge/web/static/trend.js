@@ -4,7 +4,12 @@ import { Chart } from "./chart.js";
 import { card, h, render } from "./dom.js";
 import { readingView } from "./words.js";
 
-const STEPS = [15, 30, 60, 120];
+const AXES = [
+  [-60, -45, -30, -15, 0],
+  [-120, -90, -60, -30, 0],
+  [-300, -240, -180, -120, -60, 0],
+  [-600, -480, -360, -240, -120, 0],
+];
 const timeText = (seconds) => (seconds === 0 ? "now" : seconds % 60 ? `−${-seconds} s` : `−${-seconds / 60} min`);
 
 export class Trend {
@@ -22,13 +27,14 @@ export class Trend {
       return figures.length ? figures : h("p.empty", "No fast value has been read yet.");
     });
     const span = period * Math.max(...series.map(({ values }) => values.length));
-    const step = STEPS.find((step) => 5 * step >= span) ?? span / 5;
-    const xTicks = [-5, -4, -3, -2, -1, 0].map((index) => index * step);
+    const xTicks = AXES.find(([start]) => -start >= span) ?? AXES.at(-1);
     series.forEach(({ path, values }, index) => {
       const [{ caption, chart }, { point, reading }] = [this.strips[index], lookUp(path)];
       render(caption, reading, () => [h("span", point.name), readingView(reading, point)]);
       const x = values.map((_, sample) => (sample + 1 - values.length) * period);
-      chart.show({ label: `Trend of ${point.name}`, lines: [{ x, y: values, kind: "measured" }], xTicks, xText: timeText });
+      const yRange = reading[3] === "%" ? [0, 100] : [];
+      const lines = [{ x, y: values, kind: "measured" }];
+      chart.show({ label: `Trend of ${point.name}`, lines, xTicks, xText: timeText, yRange });
     });
   }
 }
