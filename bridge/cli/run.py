@@ -9,7 +9,7 @@ import sys
 import threading
 from pathlib import Path
 
-from bridge.core.face import StartError
+from bridge.core.face import StartError, extra_stop_seconds
 from bridge.toml_input import InputError
 
 STOP_WITHIN = 2.9
@@ -24,9 +24,9 @@ def add_parser(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") 
     parser.set_defaults(run=run)
 
 
-def _exit_in_time(status: int) -> None:
+def _exit_in_time(status: int, points: int) -> None:
     """Python waits for its threads, and one may hang on a dead disk or name server. The store survives this."""
-    timer = threading.Timer(STOP_WITHIN, os._exit, [status])
+    timer = threading.Timer(STOP_WITHIN + extra_stop_seconds(points), os._exit, [status])
     timer.daemon = True
     timer.start()
 
@@ -50,7 +50,7 @@ def run(args: argparse.Namespace) -> int:
         running = asyncio.create_task(service.run())
         stopping = asyncio.create_task(service.stopping.wait())
         await asyncio.wait([running, stopping], return_when=asyncio.FIRST_COMPLETED)
-        _exit_in_time(0 if stopping.done() else 1)
+        _exit_in_time(0 if stopping.done() else 1, service.gateway.table.point_count())
         await running
 
     try:

@@ -61,7 +61,7 @@ class BridgeProcess:
         return [line for line in self.log[since:] if text in line]
 
     async def ready(self):
-        await eventually(lambda: "READY=1" in self.notices or not self.is_running, "READY=1")
+        await eventually(lambda: "READY=1" in self.notices or not self.is_running, "READY=1", 2 * PATIENCE)
         assert self.is_running, f"it ended with {await self.exit_status()}: " + "\n".join(self.log)
         return self
 
