@@ -200,9 +200,10 @@ class History(Listener):
         afresh |= self._generation != self._store.generation
         if afresh or now >= self._repeat_at:
             self._generation = self._store.generation
-            # After a step back, the old samples and their closing mark lie ahead, and would seem to hold from then on.
-            self._repeat_at = min(self._latest, now + REPEAT_SECONDS * _SECOND) if self._latest > self._now() else 0
-            self._repeat_at = self._repeat_at or now + REPEAT_SECONDS * _SECOND
+            self._repeat_at = now + REPEAT_SECONDS * _SECOND
+            if self._latest > now + _SECOND:
+                # After a step back, the old samples lie ahead, and the last of them would seem to hold from then on.
+                self._repeat_at = min(self._repeat_at, self._latest)
             for device in list(self._table.devices.values()):
                 if self._table.devices.get(device.name) is device:
                     self._repeat(device)

@@ -66,8 +66,8 @@ class _Browse(NamedTuple):
     fields: int
 
 
-def _read_browse(body: Reader) -> _Browse:
-    return _Browse(body.node_id(), body.uint32(), body.node_id(), body.boolean(), body.uint32(), body.uint32())
+def _read_browse(body: Reader) -> tuple[NodeId, int, NodeId, bool, int, int]:
+    return body.node_id(), body.uint32(), body.node_id(), body.boolean(), body.uint32(), body.uint32()
 
 
 _Step = tuple[NodeId, bool, bool, QualifiedName]
@@ -111,16 +111,18 @@ class _Results:
 
     def __init__(self, request: Request) -> None:
         self._room = request.max_response
-        self._results: list[bytes] = []
+        self._count = 0
+        self._results = bytearray()
 
     def add(self, result: bytes) -> None:
         self._room -= len(result)
         if self._room < 0:
             raise Fault(Code.BadResponseTooLarge)
-        self._results.append(result)
+        self._count += 1
+        self._results += result
 
     def encode(self) -> bytes:
-        return array(self._results) + EMPTY
+        return b"".join((encoding.int32(self._count), self._results, EMPTY))
 
 
 class Browsing:
@@ -135,7 +137,7 @@ class Browsing:
             raise Fault(Code.BadMaxAgeInvalid)
         targets = await request.body.operations(read_target, self._operations, self._pace)
         results, now = _Results(request), encoding.date_time(time.time())
-        async for target in self._pace.over(targets):
+        async for target in self._pace.use_up(targets):
             sample = read_attribute(self._space.find(target[0]), target, session.role)
             results.add(encoding.data_value(sample, timestamps, now))
         return results.encode()
@@ -147,9 +149,9 @@ class Browsing:
             raise Fault(Code.BadViewIdUnknown)
         most = min(most or limits.REFERENCES, limits.REFERENCES)
         results, earlier = _Results(request), list(session.browsing)
-        async for asked in self._pace.over(await body.operations(_read_browse, self._operations, self._pace)):
+        async for asked in self._pace.use_up(await body.operations(_read_browse, self._operations, self._pace)):
             try:
-                result = await self._page(self._start(asked), most, session, earlier)
+                result = await self._page(self._start(_Browse(*asked)), most, session, earlier)
             except Fault as fault:
                 result = _no_references(fault.code)
             results.add(result)
@@ -157,7 +159,7 @@ class Browsing:
 
     async def browse_next(self, request: Request, session: Session) -> bytes:
         release, results = request.body.boolean(), _Results(request)
-        async for point in self._pace.over(
+        async for point in self._pace.use_up(
             await request.body.operations(Reader.byte_string, self._operations, self._pace)
         ):
             rest = session.browsing.pop(point, None)
@@ -207,7 +209,7 @@ class Browsing:
 
     async def translate(self, request: Request, session: Session) -> bytes:
         results = _Results(request)
-        async for start, steps in self._pace.over(
+        async for start, steps in self._pace.use_up(
             await request.body.operations(_read_path, self._operations, self._pace)
         ):
             try:

@@ -25,6 +25,7 @@ CHUNK_BYTES, LEAST_CHUNK_BYTES = 65_535, 8192
 MAX_OPEN_BYTES = 16_384
 MAX_UNSENT_BYTES = 1_000_000
 """Past this, the client's requests wait until it takes its responses."""
+_LINGER = 0.1
 _LIFETIMES = 1000, 3_600_000
 _MALFORMED = (structures.UaError, InvalidSignature, ValueError, struct.error, IndexError, TypeError)
 _ids = itertools.count(1)
@@ -109,7 +110,10 @@ class Channel:
             # A refused certificate has a better line of its own.
             if self.certificate or fault.code != Code.BadSecurityChecksFailed:
                 self._security.complaints.warn(f"{self.peer}: connection closed: {fault}")
+            sender.cancel()
             self._say_error(fault)
+            # Some clients report only the lost connection if it ends before they have acted on the error.
+            await asyncio.sleep(_LINGER)
         except (OSError, asyncio.IncompleteReadError):
             return
         finally:

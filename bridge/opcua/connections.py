@@ -63,15 +63,18 @@ class Connections:
         """Until cancelled, closes connections that do not log in, or whose certificate has lost its trust."""
         while True:
             await asyncio.sleep(SECONDS_BETWEEN_CHECKS)
-            now, users = time.monotonic(), self._sessions.logged_in()
-            for channel, since in list(self.channels.items()):
-                if channel in users:
-                    self.channels[channel] = now
-                elif now - since > limits.SECONDS_TO_LOG_IN:
-                    channel.close(Fault(Code.BadTimeout, "no session was activated in time"))
+            self._close_idle(time.monotonic())
             # A folder that cannot be read for the moment is no reason to cut off the control system.
             with contextlib.suppress(OSError):
                 await self._check_trust()
+
+    def _close_idle(self, now: float) -> None:
+        users = self._sessions.logged_in()
+        for channel, since in list(self.channels.items()):
+            if channel in users:
+                self.channels[channel] = now
+            elif now - since > limits.SECONDS_TO_LOG_IN:
+                channel.close(Fault(Code.BadTimeout, "no session was activated in time"))
 
     async def _check_trust(self) -> None:
         certificates = {channel.certificate for channel in self.channels if channel.certificate}

@@ -3,8 +3,8 @@
 import asyncio
 import math
 import time
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 from bridge.core.table import DevicePoints, Listener
 from bridge.opcua import encoding, limits
@@ -24,6 +24,9 @@ _ABSOLUTE, _PERCENT = 1, 2
 _OVERFLOW, _SEMANTICS_CHANGED = 0x480, 0x4000
 _SHORTEST_POLL, _LONGEST_INTERVAL = 0.25, 3600.0
 _UNSEEN = -1
+_AT_ONCE = 100
+
+_Queued = tuple[int, Any, int, float | None]
 
 
 class Parameters(NamedTuple):
@@ -34,8 +37,9 @@ class Parameters(NamedTuple):
     discard_oldest: bool
 
 
-def read_parameters(body: Reader) -> Parameters:
-    return Parameters(body.uint32(), body.double(), body.extension(), body.uint32(), body.boolean())
+def read_parameters(body: Reader) -> tuple[int, float, tuple[int, bytes], int, bool]:
+    """The fields of Parameters. The garbage collector passes over plain tuples, and a request has thousands."""
+    return body.uint32(), body.double(), body.extension(), body.uint32(), body.boolean()
 
 
 def _analog_point(node: Node | None) -> Point | None:
@@ -70,49 +74,48 @@ def _read_filter(given: tuple[int, bytes], node: Node | None, attribute: int) ->
 
 
 class DataItem(Item):
+    """One object for the garbage collector to visit, however busy: it keeps no node, and queues plain tuples."""
+
     __slots__ = (
-        "_deadband", "_discard_oldest", "_filter_kind", "_meaning", "_monitor", "_next_sample", "_queue", "_status",
-        "_time", "_timer", "_trigger", "_value", "interval", "node", "queue_size", "target", "timestamps",
+        "_deadband", "_discard_oldest", "_filter_kind", "_meaning", "_monitor", "_next_sample", "_polled", "_queue",
+        "_status", "_time", "_timer", "_trigger", "_value", "interval", "paths", "queue_size", "target", "timestamps",
     )  # fmt: skip
 
-    def __init__(
-        self, monitor: "DataMonitor", subscription: Subscription, mode: int, target: Target, node: Node
-    ) -> None:
+    def __init__(self, monitor: "DataMonitor", subscription: Subscription, mode: int, target: Target) -> None:
         super().__init__(subscription, mode)
         self.target = target
-        self.node: Node | None = node
+        self.paths: tuple[str, ...] = ()
+        """Where the monitor keeps it."""
         self._monitor = monitor
-        self._queue: list[Sample] | None = None
+        self._queue: tuple[_Queued, ...] = ()
         self._timer: asyncio.TimerHandle | None = None
         self._next_sample = 0.0
-        self._meaning: tuple[str | None, str] | None = None
+        self._meaning: str | None = None
         _, self._value, _, self._time = NOTHING
         self._status = _UNSEEN
 
-    def configure(self, given: Parameters, timestamps: int, publishing_interval: float) -> None:
-        self._trigger, self._filter_kind, self._deadband = _read_filter(given.filter, self.node, self.target[1])
-        interval = given.milliseconds / 1000 if given.milliseconds >= 0 else publishing_interval
-        self.interval = min(max(interval, _SHORTEST_POLL if self._is_polled else 0.0), _LONGEST_INTERVAL)
+    def configure(self, given: Parameters, timestamps: int) -> None:
+        node = self._monitor.find(self.target[0])
+        self._trigger, self._filter_kind, self._deadband = _read_filter(given.filter, node, self.target[1])
+        # The table does not announce a reading that is merely newer, and nothing announces the server's clock.
+        self._polled = self._trigger == _TIMESTAMP or (isinstance(node, FixedNode) and callable(node.content))
+        interval = given.milliseconds / 1000 if given.milliseconds >= 0 else self.subscription.timing.interval
+        self.interval = min(max(interval, _SHORTEST_POLL if self._polled else 0.0), _LONGEST_INTERVAL)
         self.handle, self.timestamps, self._discard_oldest = given.handle, timestamps, given.discard_oldest
         self.queue_size = min(max(given.queue_size, 1), limits.DATA_QUEUE)
-        while self._queue and len(self._queue) > self.queue_size:
-            self._overflow(self._queue)
+        self._trim()
         self._stop_timer()
-
-    @property
-    def _is_polled(self) -> bool:
-        """The table does not announce a reading that is merely newer, and nothing announces the server's clock."""
-        return self._trigger == _TIMESTAMP or (isinstance(self.node, FixedNode) and callable(self.node.content))
 
     def sample(self) -> None:
         if self.mode == Mode.DISABLED:
             return
-        sample = read_attribute(self.node, self.target, self.subscription.publisher.role)
-        if self._timer is None and self._is_polled:
+        node = self._monitor.find(self.target[0])
+        sample = read_attribute(node, self.target, self.subscription.publisher.role)
+        if self._polled and self._timer is None:
             self._sample_in(self.interval)
-        new_meaning = self._has_new_meaning()
+        new_meaning = self._has_new_meaning(node)
         if sample.status == self._status and not new_meaning:
-            if not self._differs(sample):
+            if not self._differs(sample, node):
                 return
             # With room for one value, the next replaces it anyway.
             if self.queue_size > 1 and (wait := self._next_sample - time.monotonic()) > 0:
@@ -120,27 +123,27 @@ class DataItem(Item):
                     self._sample_in(wait)
                 return
         # A deadband is measured from the last value reported, so that a slow ramp gets through.
-        _, self._value, self._status, self._time = sample
+        kind, self._value, self._status, self._time = sample
         if self.interval:
             self._next_sample = time.monotonic() + self.interval
-        self._push(sample._replace(status=sample.status | _SEMANTICS_CHANGED) if new_meaning else sample)
+        self._queue += ((int(kind), self._value, self._status | _SEMANTICS_CHANGED * new_meaning, self._time),)
+        self._trim()
+        self.queued()
 
-    def _has_new_meaning(self) -> bool:
-        node = self.node
+    def _has_new_meaning(self, node: Node | None) -> bool:
         if not isinstance(node, DeviceNode) or self.target[1] != Attribute.Value:
             return False
         point = node.member.point
-        if point is None or not point.device_unit:
+        if point is None or not point.device_unit or (reading := node.device.reading(point)).value is None:
             return False
-        old, new = self._meaning, (node.device.reading(point).unit, repr(eu_range(point, node.device)))
-        self._meaning = new
-        return old is not None and old != new and not self._status & BAD
+        old, self._meaning = self._meaning, f"{reading.unit} {eu_range(point, node.device)}"
+        return old not in (None, self._meaning)
 
-    def _differs(self, sample: Sample) -> bool:
+    def _differs(self, sample: Sample, node: Node | None) -> bool:
         if self._trigger == _STATUS or sample.status & BAD:
             return False
         if self._filter_kind and isinstance(sample.value, int | float) and isinstance(self._value, int | float):
-            return bool(abs(sample.value - self._value) > self._band())
+            return bool(abs(sample.value - self._value) > self._band(node))
         if self._trigger == _TIMESTAMP and sample.time != self._time:
             return True
         if sample.kind is Kind.ExtensionObject:
@@ -148,11 +151,11 @@ class DataItem(Item):
             return repr(sample.value) != repr(self._value)
         return bool(sample.value != self._value)
 
-    def _band(self) -> float:
+    def _band(self, node: Node | None) -> float:
         if self._filter_kind == _ABSOLUTE:
             return self._deadband
-        point = _analog_point(self.node)
-        low, high = eu_range(point, self.node.device) if point and isinstance(self.node, DeviceNode) else (0, 0)
+        point = _analog_point(node)
+        low, high = eu_range(point, node.device) if point and isinstance(node, DeviceNode) else (0, 0)
         return self._deadband / 100 * (high - low) if high > low else 0.0
 
     def _sample_in(self, seconds: float) -> None:
@@ -168,42 +171,30 @@ class DataItem(Item):
             self._timer.cancel()
         self._timer = None
 
-    def _push(self, sample: Sample) -> None:
-        if self._queue is None:
-            self._queue = [sample]
-        else:
-            self._queue.append(sample)
-            if len(self._queue) > self.queue_size:
-                self._overflow(self._queue)
-        self.queued()
-
-    def _overflow(self, queue: list[Sample]) -> None:
-        lost = queue.pop(0 if self._discard_oldest else -2)
-        marks = lost.status & _SEMANTICS_CHANGED | (_OVERFLOW if self.queue_size > 1 else 0)
-        if marks:
-            at = 0 if self._discard_oldest else -1
-            queue[at] = queue[at]._replace(status=queue[at].status | marks)
+    def _trim(self) -> None:
+        """The value that follows a dropped one says so, and inherits its news of another unit."""
+        while len(self._queue) > self.queue_size:
+            queue = list(self._queue)
+            at = 0 if self._discard_oldest else len(queue) - 2
+            marks = queue.pop(at)[2] & _SEMANTICS_CHANGED | (_OVERFLOW if self.queue_size > 1 else 0)
+            kind, value, status, moment = queue[at]
+            queue[at] = kind, value, status | marks, moment
+            self._queue = tuple(queue)
 
     @property
     def pending(self) -> bool:
-        return self._queue is not None
+        return bool(self._queue)
 
     def take(self, now: bytes) -> tuple[bytes, int]:
-        queue = self._queue or []
-        sample = queue.pop(0)
-        self._queue = queue or None
-        work = (
-            1
-            if sample.kind is not Kind.ExtensionObject
-            else 5 * len(sample.value if type(sample.value) is list else "1")
-        )
-        return encoding.uint32(self.handle) + encoding.data_value(sample, self.timestamps, now), work
+        sample, self._queue = self._queue[0], self._queue[1:]
+        structures = 0 if sample[0] != Kind.ExtensionObject else len(sample[1]) if type(sample[1]) is list else 1
+        return encoding.uint32(self.handle) + encoding.data_value(sample, self.timestamps, now), 1 + 5 * structures
 
     def set_mode(self, mode: int) -> None:
         self.mode = mode
         self.subscription.ready.pop(self, None)
         if mode == Mode.DISABLED:
-            self._queue, self._status = None, _UNSEEN
+            self._queue, self._status = (), _UNSEEN
             self._stop_timer()
         elif mode == Mode.REPORTING and self.pending:
             self.subscription.ready[self] = None
@@ -223,35 +214,46 @@ class DataItem(Item):
         self._monitor.forget(self)
 
 
+_Watchers = DataItem | dict[DataItem, None]
+"""Of one point. Most have a single one, which needs no container."""
+
+
+def _each(watchers: _Watchers | None) -> Iterable[DataItem]:
+    return (watchers,) if isinstance(watchers, DataItem) else watchers or ()
+
+
 class DataMonitor(Listener):
     """Finds the items that a change of the table concerns."""
 
     def __init__(self, space: AddressSpace, pace: Pace) -> None:
-        self._space = space
+        self.find = space.find
         self._pace = pace
-        self._watchers: dict[str, dict[str, dict[DataItem, None]]] = {}
+        self._watchers: dict[str, dict[str, _Watchers]] = {}
         self._timed_out: list[DataItem] = []
 
-    def _places(self, item: DataItem) -> tuple[str, tuple[str, ...]]:
-        """An item that depends on no point is kept under the empty path, to be found when the layout changes."""
-        parts = split(item.target[0])
-        depends = item.node.member.depends if isinstance(item.node, DeviceNode) else ()
-        return (parts[0], depends or ("",)) if parts else ("", ())
-
     def watch(self, item: DataItem) -> None:
-        device, paths = self._places(item)
-        for path in paths:
-            self._watchers.setdefault(device, {}).setdefault(path, {})[item] = None
+        if parts := split(item.target[0]):
+            node, by_path = self.find(item.target[0]), self._watchers.setdefault(parts[0], {})
+            # An item that depends on no point is kept under the empty path, to be found when the layout changes.
+            item.paths = (node.member.depends if isinstance(node, DeviceNode) else ()) or ("",)
+            for path in item.paths:
+                others = by_path.setdefault(path, item)
+                if isinstance(others, dict):
+                    others[item] = None
+                elif others is not item:
+                    by_path[path] = {others: None, item: None}
 
     def forget(self, item: DataItem) -> None:
-        device, paths = self._places(item)
-        for path in paths:
-            watchers = self._watchers[device]
-            del watchers[path][item]
-            if not watchers[path]:
-                del watchers[path]
-            if not watchers:
-                del self._watchers[device]
+        if parts := split(item.target[0]):
+            by_path = self._watchers[parts[0]]
+            for path in item.paths:
+                others = by_path[path]
+                if isinstance(others, dict) and len(others) > 1:
+                    del others[item]
+                else:
+                    del by_path[path]
+            if not by_path:
+                del self._watchers[parts[0]]
 
     def sample_soon(self, item: DataItem) -> None:
         """Thousands of timers can end in one turn of the event loop."""
@@ -264,33 +266,24 @@ class DataMonitor(Listener):
         self._pace.each(items, DataItem.timer_ended)
 
     def points_changed(self, device: DevicePoints, points: Sequence[Point]) -> None:
-        if watchers := self._watchers.get(device.name):
-            items = [item for point in points for item in watchers.get(point.path, ())]
+        if by_path := self._watchers.get(device.name):
+            items = [item for point in points for item in _each(by_path.get(point.path))]
             # A reply's worth is sampled at once. A device that falls silent takes all its points along.
-            for item in items[:100]:
+            for item in items[:_AT_ONCE]:
                 item.sample()
-            if len(items) > 100:
-                self._pace.each(items[100:], DataItem.sample)
+            if len(items) > _AT_ONCE:
+                self._pace.each(items[_AT_ONCE:], DataItem.sample)
 
     def layout_changed(self, device: DevicePoints, old: Layout | None) -> None:
         self.device_removed(device)
 
     def device_removed(self, device: DevicePoints) -> None:
-        watchers = self._watchers.get(device.name, {})
-        items = list({item: None for items in watchers.values() for item in items})
-        for item in items:
-            # Its point belongs to the old layout, in which nothing can be read any more.
-            self.forget(item)
-            item.node = None
-            self.watch(item)
-        self._pace.run(self._bind(items))
-
-    def _bind(self, items: list[DataItem]) -> Iterator[None]:
         """An item whose node has gone says so, and waits for it to come back."""
-        for item in items:
-            if item.subscription.items.get(item.id) is item:
-                self.forget(item)
-                item.node = self._space.find(item.target[0])
-                self.watch(item)
-                item.sample()
-                yield
+        by_path = self._watchers.get(device.name, {})
+        self._pace.each({item: None for watchers in by_path.values() for item in _each(watchers)}, self._renew)
+
+    def _renew(self, item: DataItem) -> None:
+        if item.subscription.items.get(item.id) is item:
+            self.forget(item)
+            self.watch(item)
+            item.sample()

@@ -156,7 +156,7 @@ def structure(value: object) -> bytes:
     return ua_binary.struct_to_binary(value)
 
 
-_ENCODERS: dict[Kind, Callable[[Any], bytes]] = {kind: number.pack for kind, number in NUMBERS.items()}
+_ENCODERS: dict[int, Callable[[Any], bytes]] = {kind: number.pack for kind, number in NUMBERS.items()}
 _ENCODERS |= {
     Kind.String: string,
     Kind.DateTime: date_time,
@@ -169,7 +169,7 @@ _ENCODERS |= {
 _BYTES = [bytes((number,)) for number in range(256)]
 
 
-def variant(kind: Kind, value: Any) -> bytes:
+def variant(kind: int, value: Any) -> bytes:
     if value is None:
         return b"\x00"
     encode = _ENCODERS[kind]
@@ -178,7 +178,7 @@ def variant(kind: Kind, value: Any) -> bytes:
     return _BYTES[kind] + encode(value)
 
 
-def data_value(sample: Sample, timestamps: int, now: bytes) -> bytes:
+def data_value(sample: tuple[int, Any, int, float | None], timestamps: int, now: bytes) -> bytes:
     """`now` is the server's time, encoded. A value with a Bad status is left out, as the standard asks."""
     kind, value, status, time = sample
     mask, body = 0, b""

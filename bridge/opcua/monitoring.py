@@ -17,6 +17,7 @@ from bridge.opcua.space import AddressSpace, DeviceNode
 from bridge.opcua.subscriptions import Item, Mode, Subscription, Timing
 
 _MAX_TRIGGERS = 100
+_BATCH = 25
 _NOT_MONITORABLE = frozenset(
     {
         Code.BadNodeIdUnknown,
@@ -170,8 +171,9 @@ class Monitoring:
         given = await self._list(request, lambda body: (read_target(body), body.uint32(), read_parameters(body)))
         results: list[bytes] = []
         # Counted again for each batch, since other sessions create theirs between the slices.
-        async for start in self._pace.over(range(0, len(given), 25)):
-            batch = given[start : start + 25]
+        while given:
+            await self._pace.pause()
+            batch, given[:_BATCH] = given[:_BATCH], []
             while (room := self._limits.monitored_items - self.count_items()) < len(batch):
                 if not self._sessions.drop_detached():
                     break
@@ -181,7 +183,7 @@ class Monitoring:
                 try:
                     if len(subscription.items) >= most:
                         raise Fault(Code.BadTooManyMonitoredItems)
-                    results.append(self._create(subscription, target, mode, parameters, timestamps))
+                    results.append(self._create(subscription, target, mode, Parameters(*parameters), timestamps))
                 except Fault as fault:
                     results.append(uint32(fault.code) + uint32(0) + _revised())
                 if target[1] == Attribute.EventNotifier:
@@ -199,8 +201,8 @@ class Monitoring:
         if mode > Mode.REPORTING:
             raise Fault(Code.BadMonitoringModeInvalid)
         if target[1] != Attribute.EventNotifier:
-            item = DataItem(self._data, subscription, mode, target, node)
-            item.configure(given, timestamps, subscription.timing.interval)
+            item = DataItem(self._data, subscription, mode, target)
+            item.configure(given, timestamps)
             subscription.items[item.id] = item
             self._data.watch(item)
             item.sample()
@@ -222,16 +224,16 @@ class Monitoring:
         subscription, timestamps = subscription_of(session, request.body.uint32()), request.body.timestamps()
         given = await self._list(request, lambda body: (body.uint32(), read_parameters(body)))
         results = []
-        async for number, parameters in self._pace.over(given):
+        async for number, parameters in self._pace.use_up(given):
             try:
-                results.append(self._modify(item_of(subscription, number), parameters, timestamps))
+                results.append(self._modify(item_of(subscription, number), Parameters(*parameters), timestamps))
             except Fault as fault:
                 results.append(uint32(fault.code) + _revised())
         return array(results) + EMPTY
 
     def _modify(self, item: Item, given: Parameters, timestamps: int) -> bytes:
         if isinstance(item, DataItem):
-            item.configure(given, timestamps, item.subscription.timing.interval)
+            item.configure(given, timestamps)
             item.sample()
             return uint32(0) + _revised(item.interval, item.queue_size)
         assert isinstance(item, EventItem)

@@ -35,6 +35,11 @@ class Pace:
                 await asyncio.sleep(0)
             yield thing
 
+    def use_up(self, things: list[T]) -> AsyncIterator[T]:
+        """Empties the list as it goes: freeing thousands of things at once would take several slices."""
+        things.reverse()
+        return self.over(things.pop() for _ in range(len(things)))
+
     def each(self, things: Iterable[T], act: Callable[[T], object]) -> None:
         self.run(map(act, things))
 

@@ -249,12 +249,14 @@ class Sessions:
         """Ends the sessions whose time is up, until cancelled."""
         while True:
             await asyncio.sleep(0.5)
-            now = time.monotonic()
-            for session in list(self.all.values()):
-                if (session.slow_requests or session.publisher.requests) and not session.detached:
-                    session.last_used = now
-                patience = min(session.timeout, limits.SECONDS_DETACHED) if session.detached else session.timeout
-                if now - session.last_used > patience:
-                    self.end(session)
-                else:
-                    session.publisher.drop_overdue()
+            self._expire(time.monotonic())
+
+    def _expire(self, now: float) -> None:
+        for session in list(self.all.values()):
+            if (session.slow_requests or session.publisher.requests) and not session.detached:
+                session.last_used = now
+            patience = min(session.timeout, limits.SECONDS_DETACHED) if session.detached else session.timeout
+            if now - session.last_used > patience:
+                self.end(session)
+            else:
+                session.publisher.drop_overdue()

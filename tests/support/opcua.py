@@ -2,13 +2,20 @@
 
 import asyncio
 import contextlib
+import fcntl
 import functools
+import json
+import shutil
+import subprocess
 import time
 from dataclasses import dataclass
 from pathlib import Path
+from unittest import mock
 
+import pytest
 from asyncua import Client, ua
 from asyncua.crypto import security_policies
+from asyncua.ua.ua_binary import struct_from_binary
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import rsa
 
@@ -119,7 +126,9 @@ async def serving(gateway, users=(), **settings):
     face = OpcUaFace(OpcUaSettings.model_validate({"endpoint": "opc.tcp://127.0.0.1:0", **settings}), users, gateway)
     task = None
     try:
-        await face.start()
+        # Making a key takes longer than most tests.
+        with mock.patch.object(rsa, "generate_private_key", return_value=rsa_key("server")):
+            await face.start()
         task = asyncio.create_task(face.run())
         yield Served(face, gateway)
     finally:
@@ -148,23 +157,120 @@ def node(client, path, device="XV-101"):
     return client.get_node(ua.NodeId(f"{device}/{path}" if path else device, BRIDGE))
 
 
-class Inbox:
-    """A subscription handler that keeps what arrives."""
+async def ask(client, service, header=None, **parameters):
+    """Sends one request as it is given, past the client's conveniences, and returns the response's parameters."""
+    request = getattr(ua, f"{service}Request")()
+    for name, value in parameters.items():
+        setattr(getattr(request, "Parameters", request), name, value)
+    for name, value in (header or {}).items():
+        setattr(request.RequestHeader, name, value)
+    data = await client.uaclient.protocol.send_request(request, timeout=30)
+    response = struct_from_binary(getattr(ua, f"{service}Response"), data)
+    return getattr(response, "Parameters", response)
 
-    def __init__(self):
-        self._queue = asyncio.Queue()
 
-    def datachange_notification(self, node, value, data):
-        self._queue.put_nowait(data.monitored_item.Value)
+def refused(name):
+    """Expects the block to fail with the status of this name."""
+    return pytest.raises(ua.UaStatusCodeError, check=lambda error: error.code == getattr(ua.StatusCodes, name))
 
-    def event_notification(self, event):
-        self._queue.put_nowait(event)
 
-    def status_change_notification(self, status):
-        pass
+def to_write(path, value, kind=None, device="XV-101"):
+    variant = ua.Variant(value, kind and ua.VariantType[kind])
+    return ua.WriteValue(ua.NodeId(f"{device}/{path}", BRIDGE), ua.AttributeIds.Value, Value=ua.DataValue(variant))
 
-    async def next(self):
-        return await asyncio.wait_for(self._queue.get(), 30)
 
-    async def take(self, count):
-        return [await self.next() for _ in range(count)]
+def to_call(action, *arguments, device="XV-101"):
+    nodes = ua.NodeId(f"{device}/actions", BRIDGE), ua.NodeId(f"{device}/actions/{action}", BRIDGE)
+    return ua.CallMethodRequest(*nodes, [ua.Variant(argument) for argument in arguments])
+
+
+async def write(client, path, value, kind=None, device="XV-101"):
+    """The name of the status."""
+    return (await ask(client, "Write", NodesToWrite=[to_write(path, value, kind, device)])).Results[0].name
+
+
+async def call(client, action, *arguments, device="XV-101"):
+    return (await ask(client, "Call", MethodsToCall=[to_call(action, *arguments, device=device)])).Results[0]
+
+
+def event_field(path, event_type=ua.ObjectIds.BaseEventType):
+    names = [ua.QualifiedName(name) for name in path.split("/") if name]
+    attribute = ua.AttributeIds.Value if names else ua.AttributeIds.NodeId
+    return ua.SimpleAttributeOperand(ua.NodeId(event_type), names, attribute)
+
+
+class Watch:
+    """A subscription whose Publish requests the test sends, so that it decides when the queues are emptied."""
+
+    def __init__(self, client, subscription):
+        self.client = client
+        self.id = subscription
+
+    @classmethod
+    async def open(cls, client, lifetime=100_000, **more):
+        timing = {
+            "RequestedPublishingInterval": 10,
+            "RequestedMaxKeepAliveCount": 1,
+            "RequestedLifetimeCount": lifetime,
+        }
+        created = await ask(client, "CreateSubscription", PublishingEnabled=True, **timing | more)
+        return cls(client, created.SubscriptionId)
+
+    async def add(self, *nodes, attribute=ua.AttributeIds.Value, queue=100, interval=0, mode=2, **more):
+        """The results. A node is a NodeId, or a path of XV-101."""
+        parameters = ua.MonitoringParameters(
+            SamplingInterval=interval, QueueSize=queue, **{"DiscardOldest": True} | more
+        )
+        targets = [ua.NodeId(f"XV-101/{node}", BRIDGE) if isinstance(node, str) else node for node in nodes]
+        items = [ua.MonitoredItemCreateRequest(ua.ReadValueId(node, attribute), mode, parameters) for node in targets]
+        both = ua.TimestampsToReturn.Both
+        given = {"SubscriptionId": self.id, "TimestampsToReturn": both, "ItemsToCreate": items}
+        return (await ask(self.client, "CreateMonitoredItems", **given)).Results
+
+    async def add_events(self, *fields, where=(), source=None, queue=0):
+        """Events then come as dicts of these fields; "" is the ConditionId."""
+        self.fields = fields
+        wanted = ua.EventFilter([event_field(field) for field in fields], ua.ContentFilter(list(where)))
+        source = ua.NodeId(source, BRIDGE) if source else ua.NodeId(ua.ObjectIds.Server)
+        return (await self.add(source, attribute=ua.AttributeIds.EventNotifier, queue=queue, Filter=wanted))[0]
+
+    async def publish(self, *acknowledged):
+        numbers = [ua.SubscriptionAcknowledgement(self.id, number) for number in acknowledged]
+        return await ask(self.client, "Publish", SubscriptionAcknowledgements=numbers)
+
+    async def drain(self):
+        """All that is queued: DataValues and events."""
+        found = []
+        while notifications := (await self.publish()).NotificationMessage.NotificationData:
+            for data in notifications:
+                found += [change.Value for change in getattr(data, "MonitoredItems", ())]
+                for event in getattr(data, "Events", ()):
+                    values = (getattr(field.Value, "Text", field.Value) for field in event.EventFields)
+                    found.append(dict(zip(self.fields, values, strict=True)))
+        return found
+
+    async def values(self):
+        """Each as its value, or as the name of its status where that is not Good."""
+        return [v.Value.Value if v.StatusCode.is_good() else status_name(v) for v in await self.drain()]
+
+
+def status_name(data_value):
+    return ua.StatusCode(data_value.StatusCode.value & 0xFFFF0000).name
+
+
+@functools.cache
+def node_project():
+    """The folder with node-opcua installed. Skips the test if it cannot be had."""
+    folder = Path(__file__).parents[1] / "opcua" / "node"
+    if not shutil.which("node") or not shutil.which("npm"):
+        pytest.skip("Node is not installed")
+    wanted = json.loads((folder / "package.json").read_text())["dependencies"]
+    with (folder / "package.json").open() as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not all((folder / "node_modules" / name / "package.json").exists() for name in wanted):
+            command = ["npm", "install", "--no-package-lock", "--no-audit", "--no-fund", "--ignore-scripts"]
+            try:
+                subprocess.run(command, cwd=folder, capture_output=True, check=True, timeout=150)
+            except subprocess.SubprocessError as error:
+                pytest.skip(f"node-opcua cannot be installed: {error}")
+    return folder
