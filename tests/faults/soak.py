@@ -25,7 +25,8 @@ from tests.support.process import BridgeProcess
 SAMPLES = 10
 MAX_GROWTH_MB = 3.0
 """Over the second half of the run. The first fills the caches and the queues."""
-NETWORK_LOOPS = 4
+BUSY_LOOPS = 24
+"""Each has one transmitter whose PV is read 100 times a second. They make most of the transactions."""
 KINDS = {"XV": "biffi-icon3000-r2", "FT": "abb-fsm4000", "ZV": "biffi-imvs2000", "PT": "transmitter"}
 SHOWN = {"XV-101": "variables/position", "FT-101": "dynamic/pv"}
 
@@ -42,6 +43,15 @@ history = {{ max_megabytes = 2, flush_seconds = 2 }}
 [mqtt]
 url = "{broker}"
 role = "engineer"
+"""
+BUSY_LOOP = """
+[[loops]]
+name = "busy{number}"
+url = "{url}"
+[[loops.devices]]
+name = "PT-2{number:02}"
+include = ["dynamic/pv"]
+rates = {{ "dynamic/pv" = 0.01 }}
 """
 
 
@@ -97,9 +107,11 @@ async def soak(folder, transactions, counts):
         broker, port = exits.enter_context(Mosquitto(folder)), free_port()
         modem = await exits.enter_async_context(PtyPort(Line(devices(), speed=32, bunch_ms=5)))
         text = HEAD.format(port=port, broker=broker.url) + _loop(0, modem.url, "baud = 38400\nlatency_ms = 200")
-        for number in range(1, NETWORK_LOOPS + 1):
-            server = await exits.enter_async_context(HartIpServer(devices()))
-            text += _loop(number, server.url, "rates = { fast = 0.05, normal = 0.2, slow = 1, sweep = 2 }")
+        server = await exits.enter_async_context(HartIpServer(devices()))
+        text += _loop(1, server.url, "rates = { fast = 0.5, normal = 2, slow = 10, sweep = 30 }")
+        for number in range(BUSY_LOOPS):
+            server = await exits.enter_async_context(HartIpServer([Counted(make_device("transmitter"), counts)]))
+            text += BUSY_LOOP.format(number=number, url=server.url)
         (folder / "bridge.toml").write_text(text)
         bridge = await exits.enter_context(BridgeProcess(folder / "bridge.toml")).ready()
         mqtt, started = MqttClient(broker.port, SHOWN, "hart/gw1/XV-101/result"), time.monotonic()
@@ -113,7 +125,7 @@ async def soak(folder, transactions, counts):
                 for _ in range(5):
                     counts[f"commands {await opcua.send(asks.position())}"] += 1
                     counts[f"commands {await mqtt.send(asks.position())}"] += 1
-                    await asyncio.sleep(0.2)
+                    await asyncio.sleep(0.5)
                 await opcua.close()
             await asyncio.sleep(0.2)
             yield _sample(bridge.pid, counts, started)
