@@ -68,8 +68,8 @@ function howTo(actions, open) {
     h(
       "p",
       "This page never asks a device for anything. A curve and its baseline appear here once each has been read, with ",
-      h("code", "hart-bridge export"),
-      " or by calling one of these actions over OPC UA or MQTT:",
+      h("code", "hart-bridge export CONFIG DEVICE ACTION NAME=VALUE"),
+      " or by calling the action over OPC UA or MQTT. This device's actions and their arguments:",
     ),
     h("ul", actions.map(item)),
   );

@@ -8,8 +8,6 @@ import { Refused, get } from "./service.js";
 import { Trend } from "./trend.js";
 import { healthText, modelOf, moment, symbol, valueText } from "./words.js";
 
-const CURVES_MS = 60000;
-
 function heading(device) {
   const { identity } = device;
   const own = (text) => text && h("bdi.tag", text);
@@ -104,7 +102,7 @@ export class DeviceView {
   followCurves({ writes, device }) {
     const { curves } = this;
     const upload = writes.find(({ path }) => curves.actions.some(({ action }) => path === `actions/${action}`));
-    const reason = [upload?.time, device.identity.long_address, Math.floor(Date.now() / CURVES_MS)].join();
+    const reason = [upload?.time, device.identity.long_address].join();
     if (!curves.actions.length || reason === this.curvesAsked) return;
     this.curvesAsked = reason;
     get(`${this.path}/curves`).then(

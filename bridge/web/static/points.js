@@ -91,7 +91,9 @@ export class Points {
     const present = new Set(this.rows.map(folderOf));
     const names = new Set([...FOLDERS.filter((name) => present.has(name)), ...present]);
     this.folders = [...names].map((name) => new Folder(name, this.rows.filter((row) => folderOf(row) === name)));
-    this.fast = new Folder("fast values", points.flatMap((point, index) => (point.fast ? new PointRow(point, index) : [])));
+    const fast = points.flatMap((point, index) => (point.fast ? new PointRow(point, index) : []));
+    const rank = ({ point }) => (point.path.startsWith("dynamic/") ? 2 : point.type === "float" ? 0 : 1);
+    this.fast = new Folder("fast values", fast.sort((one, other) => rank(one) - rank(other)));
     this.fast.element.open = true;
     const placeholder = `Search ${count(points.length, "point")}`;
     this.search = h("input", { type: "search", placeholder, "aria-label": "Search points", autocapitalize: "off" });
