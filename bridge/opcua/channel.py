@@ -25,8 +25,8 @@ CHUNK_BYTES, LEAST_CHUNK_BYTES = 65_535, 8192
 MAX_OPEN_BYTES = 16_384
 MAX_UNSENT_BYTES = 1_000_000
 """Past this, the client's requests wait until it takes its responses."""
-_LINGER = 0.1
 _LIFETIMES = 1000, 3_600_000
+_GRACE = 5.0
 _MALFORMED = (structures.UaError, InvalidSignature, ValueError, struct.error, IndexError, TypeError)
 _ids = itertools.count(1)
 
@@ -110,10 +110,7 @@ class Channel:
             # A refused certificate has a better line of its own.
             if self.certificate or fault.code != Code.BadSecurityChecksFailed:
                 self._security.complaints.warn(f"{self.peer}: connection closed: {fault}")
-            sender.cancel()
             self._say_error(fault)
-            # Some clients report only the lost connection if it ends before they have acted on the error.
-            await asyncio.sleep(_LINGER)
         except (OSError, asyncio.IncompleteReadError):
             return
         finally:
@@ -209,7 +206,7 @@ class Channel:
         if self._expiry:
             self._expiry.cancel()
         overdue = Fault(Code.BadSecureChannelClosed, "the channel was not renewed in time")
-        self._expiry = asyncio.get_running_loop().call_later(lifetime / 800 + 5, self.close, overdue)
+        self._expiry = asyncio.get_running_loop().call_later(1.25 * lifetime / 1000 + _GRACE, self.close, overdue)
         header = request.response_header(Ids.OpenSecureChannelResponse_Encoding_DefaultBinary)
         self.send(request.id, header + structure(result), opening=True)
 
@@ -230,6 +227,8 @@ class Channel:
                     self._unsent -= len(message)
                     self._room.set()
         except OSError:
+            return
+        finally:
             self.close()
 
     async def _send(self, request_id: int, message: bytes, opening: bool) -> None:

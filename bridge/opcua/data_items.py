@@ -1,6 +1,7 @@
 """Monitored items for values. The point table wakes them; nothing is sampled that has not changed."""
 
 import asyncio
+import ctypes
 import math
 import time
 from collections.abc import Iterable, Sequence
@@ -74,7 +75,7 @@ def _read_filter(given: tuple[int, bytes], node: Node | None, attribute: int) ->
 
 
 class DataItem(Item):
-    """One object for the garbage collector to visit, however busy: it keeps no node, and queues plain tuples."""
+    """Made to cost the garbage collector nothing: it keeps no node, and queues plain tuples."""
 
     __slots__ = (
         "_deadband", "_discard_oldest", "_filter_kind", "_meaning", "_monitor", "_next_sample", "_polled", "_queue",
@@ -93,6 +94,8 @@ class DataItem(Item):
         self._meaning: str | None = None
         _, self._value, _, self._time = NOTHING
         self._status = _UNSEEN
+        # A collection that visits 20,000 items stalls the loops for 20 ms. `close` breaks every cycle an item is in.
+        ctypes.pythonapi.PyObject_GC_UnTrack(ctypes.py_object(self))
 
     def configure(self, given: Parameters, timestamps: int) -> None:
         node = self._monitor.find(self.target[0])

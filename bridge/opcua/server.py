@@ -107,7 +107,7 @@ class _Server:
         await self.dispatcher.close()
         self.logins.close()
         self.security.close()
-        if self.history in self.gateway.table.listeners and self.history:
+        if self.history and self.history in self.gateway.table.listeners:
             # A slow disk finishes the batch on the store's own thread.
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(asyncio.shield(self.history.stop()), 0.8)

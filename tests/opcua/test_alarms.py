@@ -222,3 +222,15 @@ async def test_a_wrong_where_clause_is_refused_with_its_place(client, element, s
     result = await (await Watch.open(client)).add_events("Severity", where=[element])
     assert result.StatusCode.name == "BadEventFilterInvalid"
     assert result.FilterResult.WhereClauseResult.ElementResults[0].StatusCode.name == status
+
+
+async def test_asyncuas_own_subscriptions_get_values_and_alarms(served, client):
+    subscription = await client.create_subscription(10)
+    await subscription.subscribe_data_change(client.get_node(Ids.Server_ServerStatus_CurrentTime))
+    await subscription.subscribe_alarms_and_conditions(evtypes=Ids.OffNormalAlarmType)
+    served.put_bit(ALARM, True)
+    times, events = set(), []
+    while len(times) < 2 or not events:
+        notification = await subscription.next_event(30)
+        events.append(notification.event) if hasattr(notification, "event") else times.add(notification.value)
+    assert (events[0].ActiveState.Text, events[0].NodeId.Identifier) == ("Active", f"XV-101/{ALARM}/Condition")

@@ -32,7 +32,7 @@ async def run_client(served, folder):
                 if line.startswith(b"result "):
                     return json.loads(line[7:])
                 if line.startswith(b"waiting to be trusted"):
-                    assert b"BadSecurityChecksFailed" in line, "".join(said)
+                    assert "it is not trusted" in "".join(said)
                     ((_, certificate),) = served.pki.listed(served.pki.rejected)
                     served.pki.trust(certificate)
                     process.stdin.write(b"\n")

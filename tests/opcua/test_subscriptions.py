@@ -11,7 +11,7 @@ from bridge.opcua import limits
 from bridge.opcua.channel import Channel
 from bridge.opcua.sessions import Session
 from bridge.opcua.space import DeviceNode
-from bridge.opcua.subscriptions import Item, Subscription
+from bridge.opcua.subscriptions import Subscription
 from tests.support.opcua import OPEN, Watch, ask, on_a_table, refused, user
 from tests.support.plant import ICON, LIBRARY
 from tests.support.virtual import until
@@ -227,8 +227,9 @@ async def test_only_the_same_user_can_take_a_subscription_over(tmp_path):
 
 
 def count_kept():
+    """An item that was left behind would keep its subscription."""
     gc.collect()
-    return sum(isinstance(thing, Channel | Session | Subscription | Item | DeviceNode) for thing in gc.get_objects())
+    return sum(isinstance(thing, Channel | Session | Subscription | DeviceNode) for thing in gc.get_objects())
 
 
 async def vanish_while_subscribed(served, paths):
@@ -248,6 +249,16 @@ async def test_a_client_that_dies_while_subscribed_leaves_nothing_behind(served,
     for _ in range(3):
         await vanish_while_subscribed(served, served.gateway.table.devices["XV-101"].layout.by_path)
     await until(lambda: served.face.metrics()["sessions"] == 0 and count_kept() <= before, timeout=20, step=0.3)
+
+
+async def test_monitored_items_give_the_garbage_collector_no_work(served, client):
+    watch, paths = await Watch.open(client), list(served.gateway.table.devices["XV-101"].layout.by_path)
+    await watch.add(paths[0])
+    gc.collect()
+    before = len(gc.get_objects())
+    await watch.add(*paths)
+    gc.collect()
+    assert len(gc.get_objects()) - before < len(paths) / 4
 
 
 async def test_dead_clients_make_room_at_every_limit(tmp_path):
