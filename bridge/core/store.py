@@ -7,6 +7,7 @@ import logging
 import os
 import re
 import sqlite3
+import zlib
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -27,6 +28,10 @@ class StoreError(Exception):
     """The work was not done, and the store has logged why. Live data must go on without it."""
 
 
+class _Damaged(sqlite3.DatabaseError):
+    """Damage that SQLite has not noticed."""
+
+
 @dataclass(frozen=True, slots=True)
 class Schema:
     """One owner's tables. `versions[0]` holds the statements that make version 1; each later entry migrates."""
@@ -35,7 +40,10 @@ class Schema:
     versions: Sequence[Sequence[str]]
 
 
-_FACTS = Schema("facts", [["CREATE TABLE facts (key TEXT PRIMARY KEY, value TEXT NOT NULL) WITHOUT ROWID"]])
+# SQLite does not notice a changed byte in a value, and one of these may be the word that holds a valve's ESD bit.
+_FACTS = Schema(
+    "facts", [["CREATE TABLE facts (key TEXT PRIMARY KEY, value TEXT NOT NULL, crc INTEGER NOT NULL) WITHOUT ROWID"]]
+)
 
 
 class Store:
@@ -66,13 +74,15 @@ class Store:
 
     async def facts(self, prefix: str) -> dict[str, Any]:
         """The small JSON values kept under keys that start with `prefix`, by the rest of their key."""
-        query = "SELECT key, value FROM facts WHERE substr(key, 1, ?) = ?"
-        rows = await self.run(_FACTS, lambda db: db.execute(query, (len(prefix), prefix)).fetchall())
-        try:
-            return {key.removeprefix(prefix): json.loads(value) for key, value in rows}
-        except (ValueError, TypeError, AttributeError):
-            log.error("%s: what is kept under %s is damaged and cannot be used", self.file, prefix)
-            raise StoreError("a stored value is damaged") from None
+
+        def read(db: sqlite3.Connection) -> dict[str, Any]:
+            query = "SELECT key, value, crc FROM facts WHERE substr(key, 1, ?) = ?"
+            rows = db.execute(query, (len(prefix), prefix)).fetchall()
+            if any(_crc(key, value) != crc for key, value, crc in rows):
+                raise _Damaged("a value does not fit its checksum")
+            return {key.removeprefix(prefix): json.loads(value) for key, value, _ in rows}
+
+        return await self.run(_FACTS, read)
 
     async def keep(self, key: str, value: object) -> None:
         """Keeps a JSON value under `key`; None forgets it."""
@@ -83,7 +93,7 @@ class Store:
         forgotten = [(key,) for key, value in values.items() if value is None]
 
         def write(db: sqlite3.Connection) -> None:
-            db.executemany("REPLACE INTO facts VALUES (?, ?)", kept)
+            db.executemany("REPLACE INTO facts VALUES (?, ?, ?)", [(*row, _crc(*row)) for row in kept])
             db.executemany("DELETE FROM facts WHERE key = ?", forgotten)
 
         await self.run(_FACTS, write)
@@ -113,7 +123,8 @@ class Store:
                     raise
                 self._set_aside(error)
                 result = self._transact(schema, work)
-        except (sqlite3.Error, OSError, UnicodeDecodeError, StoreError) as error:
+        # A TypeError is a damaged row that has text or NULL for a number. It would come again at every start.
+        except (sqlite3.Error, OSError, UnicodeDecodeError, TypeError, StoreError) as error:
             self.errors += 1
             if self._faults.get(schema.name) != str(error) and not self._read_only:
                 self._faults[schema.name] = str(error)
@@ -174,9 +185,13 @@ class Store:
         log.error("%s is damaged (%s). It is kept as %s, and a new store is started.", self.file, error, name)
 
 
+def _crc(key: object, value: object) -> int:
+    return zlib.crc32(f"{key}\0{value}".encode())
+
+
 def _is_damage(error: Exception) -> bool:
     """SQLite has no checksums, so damage that leaves a page well-formed shows only as nonsense in it."""
-    if isinstance(error, UnicodeDecodeError) or getattr(error, "sqlite_errorcode", 0) & 0xFF in _DAMAGE:
+    if isinstance(error, _Damaged | UnicodeDecodeError) or getattr(error, "sqlite_errorcode", 0) & 0xFF in _DAMAGE:
         return True
     return bool(_NONSENSE.search(str(error)))
 
@@ -185,7 +200,7 @@ def _migrate(db: sqlite3.Connection, schema: Schema) -> None:
     row = db.execute("SELECT version FROM versions WHERE name = ?", (schema.name,)).fetchone()
     found, known = row[0] if row else 0, len(schema.versions)
     if not isinstance(found, int) or found < 0:
-        raise sqlite3.DatabaseError("no such version")
+        raise _Damaged("a version is not a number")
     if found > known:
         raise StoreError(f"a later release wrote version {found}, and this one reads up to {known}")
     if found < known:
