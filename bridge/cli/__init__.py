@@ -1,12 +1,12 @@
 """The `hart-bridge` command. Each of its commands is a module here, with `add_parser` and `run`."""
 
-import argparse
 import importlib
 import os
 import sys
 from collections.abc import Sequence
 
 from bridge import __version__
+from bridge.cli.options import Parser
 from bridge.core.face import StartError
 from bridge.toml_input import InputError
 
@@ -33,7 +33,7 @@ COMMANDS = (
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(
+    parser = Parser(
         prog="hart-bridge",
         description="Brings HART field devices to OPC UA and MQTT.",
         epilog="Exit status: 0 done, 1 a failure, 2 bad usage or configuration.",

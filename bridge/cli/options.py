@@ -3,21 +3,40 @@
 import argparse
 import textwrap
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
+
+
+class Parser(argparse.ArgumentParser):
+    """With `intermixed`, an option may stand before an optional positional argument, as in `POINT --yes 15`."""
+
+    intermixed = False
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        parsed, left = super().parse_known_args(args, namespace)
+        if not (left and self.intermixed):
+            return parsed, left
+        self.intermixed = False  # it calls this method in turn
+        try:
+            return self.parse_known_intermixed_args(args, namespace)
+        finally:
+            self.intermixed = True
 
 
 def add_command(
     commands: Commands, name: str, summary: str, description: str, *examples: str
 ) -> argparse.ArgumentParser:
-    return commands.add_parser(
+    parser = commands.add_parser(
         name,
         help=summary,
         description=textwrap.fill(description, 79),
         epilog="\n".join(["examples:", *(f"  hart-bridge {name} {example}".rstrip() for example in examples)]),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
+    assert isinstance(parser, Parser)
+    parser.intermixed = True
+    return parser
 
 
 def add_device(parser: argparse.ArgumentParser, or_url: bool = False) -> None:

@@ -48,10 +48,10 @@ def csv_text(rows: Iterable[Sequence[object]]) -> str:
     return text.getvalue()
 
 
-def decimal_mark(cells: Iterable[str]) -> str | None:
-    """The mark that a file's numbers use, if they show it and agree."""
+def decimal_mark(cells: Iterable[str], usual: str | None) -> str | None:
+    """The mark that a file's numbers use, or `usual` if none shows it. None if they disagree."""
     shown = {m[1] for cell in cells if (m := re.fullmatch(r"[+-]?\d+([.,])\d+", cell)) and not _is_ambiguous(cell)}
-    return shown.pop() if len(shown) == 1 else None
+    return shown.pop() if len(shown) == 1 else None if shown else usual
 
 
 def _is_ambiguous(cell: str) -> bool:
@@ -62,11 +62,11 @@ def plain_number(cell: str, mark: str | None) -> str:
     """A number without its grouping and with a decimal point. Raises ValueError where that would be a guess."""
     text = _SPACES.sub("", cell.replace("−", "-"))
     if _is_ambiguous(text):
-        if mark is None:
+        if mark is None or mark not in text:
             whole = re.sub("[.,]", "", text)
             fraction = text.replace(",", ".")
             raise ValueError(f"{quote(cell)} could be {whole} or a fraction; write {whole} or {fraction}0")
-        return text.replace(mark, ".") if mark in text else re.sub("[.,]", "", text)
+        return text.replace(mark, ".")
     for group, point in (",.", ".,"):
         if re.fullmatch(rf"[+-]?[1-9]\d{{0,2}}(\{group}\d{{3}})+(\{point}\d+)?", text):
             return text.replace(group, "").replace(point, ".")

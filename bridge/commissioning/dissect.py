@@ -122,7 +122,10 @@ def _variables(layout: Layout, frame: Frame) -> Iterator[Item]:
         return next(iter(layout.variables.get(code, ())), None)
 
     if frame.kind is Kind.REQUEST:
-        for code in frame.data if frame.command in (9, 33) else ():
+        if frame.command not in (9, 33):
+            yield Item("dynamic", asked=True)
+            return
+        for code in frame.data:
             point = point_of(code)
             yield Item(point.path if point else f"variables/variable_{code}", asked=True)
         return

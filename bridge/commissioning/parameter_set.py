@@ -2,7 +2,6 @@
 
 import math
 import time
-import unicodedata
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
@@ -63,13 +62,6 @@ def set_of(device: str, layout: Layout, readings: Mapping[str, Reading]) -> Para
     return ParameterSet(device, values.iso_time(time.time()), layout, entries)
 
 
-def same_unit(one: str | None, other: str | None) -> bool:
-    """A code page without ³ or Ω saves them as ?, and people type m3/h. Case counts: mV is not MV."""
-    first, second = (unicodedata.normalize("NFKC", unit or "") for unit in (one, other))
-    lost = (a == b or ("?" in (a, b) and not (a + b).isascii()) for a, b in zip(first, second, strict=False))
-    return len(first) == len(second) and all(lost)
-
-
 def same_value(one: Value, other: Value) -> bool:
     if isinstance(one, int | float) and isinstance(other, int | float) and float in (type(one), type(other)):
         return math.isclose(one, other, rel_tol=3e-7)  # what a conversion of units leaves of 32 bits
@@ -83,7 +75,8 @@ def differences(points: Iterable[Point], first: ParameterSet, second: ParameterS
         Difference(point, one, other)
         for point, one, other in pairs
         if one and other
-        if not same_value(one.value, other.value) or (one.value is not None and not same_unit(one.unit, other.unit))
+        if not same_value(one.value, other.value)
+        or (one.value is not None and not values.same_symbol(one.unit, other.unit))
     ]
 
 

@@ -17,9 +17,8 @@ _CHARACTER = 7
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 
 
-def curve_svg(saved: dict[str, Any]) -> str:
-    arguments = "".join(f", {key} {value}" for key, value in saved["arguments"].items())
-    parts = [_text(_LEFT, 32, f"{saved['device']}: {saved['name']}{arguments}", 'font-size="18" font-weight="bold"')]
+def curve_svg(saved: dict[str, Any], title: str) -> str:
+    parts = [_text(_LEFT, 32, title, 'font-size="18" font-weight="bold"')]
     top = 54
     for line in _facts(saved):
         parts.append(_text(_LEFT, top, line, 'fill="#555"'))

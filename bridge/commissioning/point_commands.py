@@ -2,6 +2,7 @@
 
 import argparse
 import asyncio
+import contextlib
 import time
 from collections.abc import Awaitable
 from typing import Any
@@ -13,6 +14,7 @@ from bridge.core.audit import SECRET
 from bridge.core.outcome import Outcome
 from bridge.core.quality import Status
 from bridge.core.table import Reading
+from bridge.profiles.checking import coerce
 from bridge.profiles.layout import describe_action
 from bridge.profiles.model import Action, Point, Role
 from bridge.toml_input import InputError, nearest, quote
@@ -112,6 +114,8 @@ def _to_write(target: Target, pattern: str, several: bool) -> list[Point]:
 def _change(point: Point, old: Reading, new: object) -> str:
     if point.secret:
         return SECRET
+    with contextlib.suppress(ValueError):  # the gate refuses it, and keeps that in the audit trail
+        new = coerce(point, new)
     before = "" if old.quality.is_bad else f"{values.show(point, old.value, old.unit)} "
     return f"{before}-> {values.show(point, new, old.unit)}"
 

@@ -2,9 +2,10 @@
 
 from collections.abc import Sequence
 
-from bridge.commissioning.parameter_set import Difference, ParameterSet, differences, entry_of, same_unit, same_value
+from bridge.commissioning.parameter_set import Difference, ParameterSet, differences, entry_of, same_value
 from bridge.commissioning.point_commands import awaited
 from bridge.commissioning.target import Target
+from bridge.commissioning.values import same_symbol
 from bridge.core.outcome import Outcome, Progress
 from bridge.core.quality import Status
 from bridge.profiles.checking import coerce
@@ -49,7 +50,7 @@ def objections(planned: Sequence[Difference]) -> list[str]:
         try:
             coerce(point, saved.value)
             unit_may_follow = point.device_unit and saved.unit and may_set_units
-            if live.value is not None and not same_unit(live.unit, saved.unit) and not unit_may_follow:
+            if live.value is not None and not same_symbol(live.unit, saved.unit) and not unit_may_follow:
                 raise ValueError(_other_unit(saved.unit, live.unit))
         except ValueError as error:
             found.append(f"{point.path}: {error}")
@@ -85,7 +86,7 @@ async def _write(target: Target, change: Difference) -> Outcome:
         live = entry_of(reading)
         if reading.quality.is_bad:
             return Outcome(reading.quality, f"{target.name}: {point.path} is not written: its unit cannot be read")
-        if not same_unit(live.unit, saved.unit):
+        if not same_symbol(live.unit, saved.unit):
             why = _other_unit(saved.unit, live.unit)
             return Outcome(Status.BadInvalidState, f"{target.name}: {point.path} is not written: {why}")
         if same_value(live.value, saved.value):

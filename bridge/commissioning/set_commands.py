@@ -96,11 +96,15 @@ async def _upload(target: Target, action: Action, arguments: dict[str, object]) 
         raise AccessError(terminal.tame(f"{outcome.message} ({outcome.status.name}){usage}"))
     about = {"device": target.name, "long_address": target.about.long_address, "time": values.iso_time(time.time())}
     saved = {"format": uploads.FORMAT, "kind": None, **about, "action": action.key, **outcome.value}
+    title = f"{target.name}: {action.name.removeprefix('Read ')}"
+    for argument in action.arguments:
+        value = saved["arguments"][argument.key]
+        title += f", {argument.name} {values.label_of(argument, value) or value}"
     summary = values.counted(saved["records"], "record") if "records" in saved else "the curve"
     return {
         "csv": lambda: uploads.upload_csv(saved),
         "json": lambda: _json_text(saved),
-        "svg": lambda: curve_svg(saved),
+        "svg": lambda: curve_svg(saved, title),
     }, summary
 
 

@@ -39,7 +39,7 @@ def load_set(file: Path, library: Library) -> ParameterSet:
     """Raises InputError, with the line of each mistake."""
     try:
         text = _text_of(file)
-        is_json = text.lstrip().startswith(("{", "["))
+        is_json = text.lstrip().startswith(("{", "[")) or file.suffix.lower() == ".json"
         about, rows, mark = _json_rows(text) if is_json else _csv_rows(text)
         _check_kind(about)
         layout = _layout_of(rows, library)
@@ -106,7 +106,7 @@ def _layout_of(rows: list[_Row], library: Library) -> Layout:
 def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     table: dict[str, Any] = {}
     for key, value in pairs:
-        if table.setdefault(key.strip().lower(), value) != value:
+        if (kept := table.setdefault(key.strip().lower(), value)) is not value and kept != value:
             raise ValueError(f"the key {quote(key)} is there twice in one object; keep one")
     return table
 
@@ -170,7 +170,7 @@ def _csv_rows(text: str) -> tuple[dict[str, Any], list[_Row], str | None]:
                 rows.append(_Row(here, path, value, unit, row.get("quality", "")))
     except csv.Error as error:
         raise ValueError(f"{where}: {error}; check its quotes") from None
-    return about, rows, cells.decimal_mark(row.value for row in rows)
+    return about, rows, cells.decimal_mark((row.value for row in rows), "." if delimiter == "," else None)
 
 
 def _swallows_rows(record: list[str]) -> bool:

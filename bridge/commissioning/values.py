@@ -3,6 +3,7 @@
 import json
 import math
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
 from typing import Any
@@ -42,8 +43,10 @@ def parse(spec: Spec, text: str) -> Value:
         return text
     text, options = text.strip(), spec.options or {}
     if options and text not in options.values() and (both := _NUMBER_AND_LABEL.fullmatch(text)):
-        if (label := label_of(spec, int(both[1])) or "").casefold() != both[2].strip().casefold():
-            raise ValueError(f"{both[1]} is {quote(label)}, not {quote(both[2])}; write only the number or the label")
+        label = label_of(spec, int(both[1])) or ""
+        if not same_symbol(label.casefold(), both[2].strip().casefold()):
+            fix = "write only the number or the label" + ", or save the file as UTF-8" * (not text.isascii())
+            raise ValueError(f"{both[1]} is {quote(label)}, not {quote(both[2])}; {fix}")
         return int(both[1])
     number = _number(text)
     labelled = next((code for code, label in options.items() if label == text), None)
@@ -51,6 +54,13 @@ def parse(spec: Spec, text: str) -> Value:
         one, other = (quote(spell(spec, code)) for code in (number, labelled))
         raise ValueError(f"{text} is the number of one option and the label of another; write {one} or {other}")
     return text if number is None or (labelled is not None and number != labelled) else number
+
+
+def same_symbol(one: str | None, other: str | None) -> bool:
+    """A code page without ³ or Ω saves them as ?, and people type m3/h. Case counts: mV is not MV."""
+    first, second = (unicodedata.normalize("NFKC", text or "") for text in (one, other))
+    lost = (a == b or ("?" in (a, b) and not (a + b).isascii()) for a, b in zip(first, second, strict=False))
+    return len(first) == len(second) and all(lost)
 
 
 def _number(text: str) -> int | float | None:
