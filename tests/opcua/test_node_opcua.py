@@ -30,6 +30,7 @@ async def run_client(served, folder):
         async with asyncio.timeout(150):
             async for line in process.stdout:
                 if line.startswith(b"result "):
+                    await process.wait()
                     return json.loads(line[7:])
                 if line.startswith(b"waiting to be trusted"):
                     assert "it is not trusted" in "".join(said)

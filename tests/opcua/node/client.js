@@ -3,6 +3,7 @@
 const opcua = require("node-opcua-client");
 const { OPCUACertificateManager } = require("node-opcua-certificate-manager");
 const { once } = require("events");
+const { promisify } = require("util");
 
 const [url, folder, userName, password] = process.argv.slice(2);
 const { AttributeIds, DataType, TimestampsToReturn } = opcua;
@@ -73,7 +74,7 @@ async function work(session) {
   });
   saw.write = (await session.write(write(50))).name;
   saw.notified = (await until(request, (change) => change.value.value === 50)).statusCode.name;
-  const refusal = await session.transaction(new opcua.WriteRequest({
+  const refusal = await promisify(session.performMessageTransaction).call(session, new opcua.WriteRequest({
     requestHeader: { returnDiagnostics: 0x3ff }, nodesToWrite: [write(500)],
   }));
   saw.refusal = [refusal.results[0].name, refusal.diagnosticInfos[0]?.additionalInfo];
@@ -104,7 +105,6 @@ async function main() {
   const clientFor = (securityPolicy) => opcua.OPCUAClient.create({
     applicationName: "interoperability", clientCertificateManager, securityPolicy,
     securityMode: opcua.MessageSecurityMode.SignAndEncrypt, connectionStrategy: { maxRetry: 0 },
-    defaultSecureTokenLifetime: 2000,
   });
   const connect = (policy, use) =>
     clientFor(policy).withSessionAsync({ endpointUrl: url, userIdentity: { type: 1, userName, password } }, use);
