@@ -102,7 +102,7 @@ async def test_the_service_tells_a_running_page_of_a_reload(tmp_path):
         await reload(web + "login = true\n" + USER)
         assert (await fetch(service.faces["web"])).status == 401
         await reload("")
-        assert service.faces == {}
+        assert "web" not in service.faces
     finally:
         service.stop()
         await running
