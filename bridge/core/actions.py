@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -41,9 +42,12 @@ async def run_action(command: Command, action: Action, arguments: Mapping[str, V
         tidies = step.always and acted
         if failure and not tidies:
             continue
+        if failure and all(points[path].readable for path in step.set):
+            step = replace(step, skip_same=True)  # there may be nothing to tidy
         try:
             with command.tidying(despite_restart=True) if tidies else contextlib.nullcontext():
-                await _run_step(command, step, arguments)
+                if await conditions.all_hold(command, step.when):
+                    await _run_step(command, action, step, arguments)
         except Refusal as refusal:
             failure = failure or _partial(refusal, step, done, len(action.steps), acted)
     if failure:
@@ -66,19 +70,22 @@ def _partial(refusal: Refusal, step: Step, done: int, steps: int, acted: bool) -
     return Refusal(refusal.status, f"after {done} of its {steps} steps: {refusal}")
 
 
-async def _run_step(command: Command, step: Step, arguments: Mapping[str, Value]) -> None:
+async def _run_step(command: Command, action: Action, step: Step, arguments: Mapping[str, Value]) -> None:
     if step.send:
-        await command.send(*step.send, repeatable=False)
+        number, items = step.send
+        given = {a.key: a.codec.encode(coerce(a, arguments[a.key])) for a in action.arguments if a.codec}
+        data = b"".join(given[item] if isinstance(item, str) else bytes((item,)) for item in items)
+        await command.send(number, data, repeatable=False)
     elif step.wait:
         await conditions.wait_for(command, step.wait, step.timeout)
     elif step.pause:
         await command.pause(step.pause)
     values: dict[Point, Value] = {}
-    for path, given in step.set.items():
+    for path, stated in step.set.items():
         point = command.device.layout.all_by_path[path]
-        named = isinstance(given, str) and given.startswith("$") and given != NOW
+        named = isinstance(stated, str) and stated.startswith("$") and stated != NOW
         try:
-            values[point] = coerce(point, arguments[str(given)[1:]] if named else given)
+            values[point] = coerce(point, arguments[str(stated)[1:]] if named else stated)
         except ValueError as error:
             raise Refusal(Status.BadOutOfRange, f"{path}: {error}") from None
     await _set(command, values, step.skip_same)

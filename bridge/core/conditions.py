@@ -7,10 +7,11 @@ from bridge.core.outcome import Refusal
 from bridge.core.quality import Status
 from bridge.core.schedule import key_of
 from bridge.profiles.codecs import Value
-from bridge.profiles.model import Condition, Point
+from bridge.profiles.model import Block, Condition, Point
+from bridge.profiles.standard import ADDITIONAL_STATUS
 
 FRESH = 2.5
-"""Seconds for which a reading may decide a precondition."""
+"""Seconds for which the reading of a setting may decide a precondition."""
 _WAIT_STEP = 1.0
 
 
@@ -26,9 +27,10 @@ async def require(command: Command, conditions: Iterable[Condition], written: It
     oldest = device.loop.now() - FRESH
 
     def must_read(condition: Condition, point: Point) -> bool:
-        # A reading may be older than the command that changed it, so it alone is no ground for a refusal.
+        # Variables move with the process and cost little. A setting that was just read may admit, but never refuse.
         key = key_of(point)
-        return key is not None and not (checked and device.plan.read_at(key) >= oldest and _holds(command, condition))
+        known = checked and isinstance(key, Block) and key != ADDITIONAL_STATUS and device.plan.read_at(key) >= oldest
+        return key is not None and not (known and _holds(command, condition))
 
     due = [p for c in conditions for p in _subjects(command, c) if must_read(c, p)]
     if due:
@@ -46,6 +48,13 @@ def confirm(command: Command) -> None:
             for point in _subjects(command, condition):
                 command.value(point)
             raise Refusal(Status.BadInvalidState, condition.reason)
+
+
+async def all_hold(command: Command, conditions: Iterable[Condition]) -> bool:
+    conditions = list(conditions)
+    subjects = [point for condition in conditions for point in _subjects(command, condition)]
+    await command.read(p for p in subjects if (key := key_of(p)) is not None and not command.has_just_read(key))
+    return all(_holds(command, condition) for condition in conditions)
 
 
 def check_combination(bits: Mapping[Point, bool]) -> None:

@@ -168,10 +168,12 @@ def _items(layout: Layout, rules: Rules, aliases: dict[int, int]) -> list[Item]:
     variables: dict[int, list[Point]] = {}
     for code, points in sorted(layout.variables.items()):
         variables.setdefault(aliases.get(code, code), []).extend(points)
-    items = [*itertools.starmap(item, variables.items()), *itertools.starmap(item, layout.blocks.items())]
+    blocks = {block: points for block, points in layout.blocks.items() if block != ASSIGNMENTS}
+    items = [*itertools.starmap(item, variables.items()), *itertools.starmap(item, blocks.items())]
     items.append(Item(IDENTITY, (), Lane.ROUTINE, periods[PollClass.SLOW], reply_length=22))
     if 50 in layout.profile.commands and layout.shape.hart_revision >= 6:
-        items.insert(0, Item(ASSIGNMENTS, (), Lane.ROUTINE, periods[PollClass.SLOW], reply_length=4))
+        shown = tuple(layout.blocks.get(ASSIGNMENTS, ()))
+        items.insert(0, Item(ASSIGNMENTS, shown, Lane.ROUTINE, periods[PollClass.SLOW], reply_length=4))
     shortest = min((item.period for item in items if item.lane is not Lane.UNPOLLED), default=math.inf)
     paths = ["status/device", "status/health"] + ["status/extended"] * (layout.shape.hart_revision >= 6)
     return [*items, Item(STATUS, tuple(layout.all_by_path[path] for path in paths), Lane.UNPOLLED, shortest)]

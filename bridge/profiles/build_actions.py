@@ -98,13 +98,19 @@ def _step(
         values[path] = value
     return Step(
         set=values,
-        send=(row.send.command, bytes(row.send.data)) if row.send else None,
+        send=(row.send.command, _sent(row.send, arguments)) if row.send else None,
+        when=tuple(look_up(conditions, name, "condition") for name in row.when),
         wait=look_up(conditions, row.wait, "condition") if row.wait else None,
         timeout=row.timeout,
         pause=row.pause or 0.0,
         skip_same=row.skip_same,
         always=row.always,
     )
+
+
+def _sent(row: schema.Send, arguments: Mapping[str, Argument]) -> tuple[int | str, ...]:
+    selector = schema.Selector.model_construct(command=row.command, request=row.data)
+    return _request(selector, {key: argument.codec for key, argument in arguments.items()})
 
 
 def _kind(kind: ValueType) -> ValueType:

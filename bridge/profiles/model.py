@@ -141,10 +141,12 @@ class Step:
     """One of `set`, `send`, `wait` and `pause`."""
 
     set: Mapping[str, Value] = field(default_factory=dict)
-    send: tuple[int, bytes] | None = None
+    send: tuple[int, tuple[int | str, ...]] | None = None
+    """The command, and its request: bytes and the names of arguments."""
     wait: Condition | None = None
     timeout: float = 0.0
     pause: float = 0.0
+    when: tuple[Condition, ...] = ()
     skip_same: bool = False
     always: bool = False
 

@@ -171,7 +171,7 @@ class ArgumentRow(ValueRow):
 
 class Send(Table):
     command: Command
-    data: list[Byte] = Field(default_factory=list, max_length=253)
+    data: list[Scalar] = Field(default_factory=list, max_length=60)
 
 
 class StepRow(Table):
@@ -180,6 +180,7 @@ class StepRow(Table):
     wait: Key | None = None
     timeout: float = Field(default=60, ge=0, le=3600)
     pause: float | None = Field(default=None, gt=0, le=3600)
+    when: list[Key] = Field(default_factory=list)
     skip_same: bool = False
     always: bool = False
 
@@ -272,7 +273,7 @@ class DeviceRow(Table):
     device_type: int = Field(ge=0, le=0xFFFF)
     manufacturer_id: int | None = Field(default=None, ge=0, le=0xFFFF)
     device_revisions: list[Byte] = Field(default_factory=list)
-    commands: list[Literal[34, 35, 44, 50]] = Field(default_factory=list)
+    commands: list[Literal[34, 35, 44, 50, 51]] = Field(default_factory=list)
     status_bytes: int = Field(default=0, ge=0, le=253)
     dynamic_poll: PollName = PollClass.FAST
     enum_encoding: Annotated[Literal["integer", "float"], ANY_CASE] = "integer"

@@ -86,6 +86,7 @@ def standard_points(
         *_identity(revision),
         *_dynamic(revision, dynamic_poll),
         *_range(optional_commands, units or {}),
+        *_assignments(revision, optional_commands),
         _own("status/health", "Device Health (NE 107)", ValueType.ENUM, options=_HEALTH),
         *_word("status/device", "Device Status", "status:1", _DEVICE_STATUS),
         *_word("status/extended", "Extended Device Status", f"48:{EXTENDED_STATUS_BYTE}", _EXTENDED_STATUS),
@@ -167,6 +168,8 @@ def _identity(revision: int) -> Iterator[Point]:
         mode = {"type": ValueType.ENUM, "options": {0: "disabled", 1: "enabled"}, "poll": PollClass.SLOW}
         yield _field("identity/loop_current_mode", "Loop Current Mode", 7, 1, _U8, **mode, **_writable(6, 0, 2))
     yield _field("identity/message", "Message", 12, 0, codecs.text("packed", 24, b" "), **_writable(17, 0, 24))
+    protection = {0: "not protected", 1: "protected", 250: "not used", 251: "none", 252: "unknown", 253: "special"}
+    yield _field("identity/write_protect", "Write Protect", 15, 15, _U8, type=ValueType.ENUM, options=protection)
     assembly = codecs.integer("u24")
     yield _field("identity/final_assembly_number", "Final Assembly Number", 16, 0, assembly, **_writable(19, 0, 3))
 
@@ -196,3 +199,19 @@ def _range(has: Collection[int], own_units: Mapping[int, str]) -> Iterator[Point
     yield _field("range/upper", "PV Upper Range Value", 15, 3, codecs.FLOAT, **ranged)
     yield _field("range/lower", "PV Lower Range Value", 15, 7, codecs.FLOAT, **ranged)
     yield _field("range/damping", "PV Damping", 15, 11, codecs.FLOAT, unit="s", minimum=0, **through(34, 11, 15))
+    yield _field("range/alarm_selection", "PV Alarm Selection", 15, 0, _U8)
+    yield _field("range/transfer_function", "PV Transfer Function", 15, 1, _U8)
+    yield _field("range/sensor_serial_number", "Transducer Serial Number", 14, 0, codecs.integer("u24"))
+    limited = {"device_unit": True, "unit_offset": 3}
+    yield _field("range/sensor_upper_limit", "Upper Transducer Limit", 14, 4, codecs.FLOAT, **limited)
+    yield _field("range/sensor_lower_limit", "Lower Transducer Limit", 14, 8, codecs.FLOAT, **limited)
+    yield _field("range/minimum_span", "Minimum Span", 14, 12, codecs.FLOAT, **limited)
+
+
+def _assignments(revision: int, has: Collection[int]) -> Iterator[Point]:
+    for offset, key in enumerate(("pv", "sv", "tv", "qv")):
+        if revision >= 6:
+            yield _field(f"assignments/{key}_classification", f"{key.upper()} Classification", 8, offset, _U8)
+        if revision >= 6 and 51 in has:
+            name, written = f"Device Variable assigned to {key.upper()}", _writable(51, 0, 4)
+            yield _field(f"assignments/{key}", name, 50, offset, _U8, poll=PollClass.SLOW, maximum=243, **written)

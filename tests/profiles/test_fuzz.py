@@ -70,7 +70,8 @@ def assert_safe(profile):
     actions = list(profile.actions.values())
     acting = {point.write.command for point in profile.points if point.write}
     acting |= {step.send[0] for action in actions for step in action.steps if step.send}
-    assert not {block.command for block in layout.blocks} & (acting | {0, 1, 2, 3, 38, 42, 50})
+    assert not {block.command for block in layout.blocks} & (acting | {0, 1, 2, 3, 38, 42})
+    assert all(p.path.startswith("assignments/") for p in profile.points if p.block and p.block.command == 50)
     for point in profile.points:
         assert point.readable or not (point.block in layout.blocks or point.variable in layout.variables)
         assert not point.secret or (point.example is None and point not in layout.bits)

@@ -20,6 +20,7 @@ FAMILIES = {
     R1: {"dv": (129, "0-28 244-249", "0 3-5 11-25"), 130: (131, "0-12", "0-12"), 95: (None, "0 2 4", "")},
     R2: {
         "dv": (129, "0-71 244-249", "0 3-5 11-28"),
+        50: (51, "0-3", "0-3"),
         95: (None, "0 2 4", ""),
         130: (131, "0-12", "0-12"),
         132: (133, "0-91", "0-91"),
@@ -34,6 +35,7 @@ FAMILIES = {
     },
     IMVS: {
         "dv": (79, "0-23 244-249", "6 8 9 12 13 20-23"),
+        50: (51, "0-3", "0-3"),
         95: (None, "0 2 4", ""),
         128: (129, "0-6", "0-4"),
         130: (131, "0-4", "0-4"),
@@ -85,12 +87,12 @@ BITS = {
     | {f"172:{first + n}": bits for first in (0, 6, 12) for n, bits in enumerate((BYTE, BYTE, "0-5", "0 3"))},
 }
 # The commands that each manual calls "Read".
-UNIVERSAL_READS = "7 12 13 15 16 20 48"
+UNIVERSAL_READS = "7 8 12-16 20 48"
 READS = {
     R1: f"{UNIVERSAL_READS} 95 130",
-    R2: f"{UNIVERSAL_READS} 95 130 132 134 136 138 140 142 144 146 148-162 164-167",
-    IMVS: f"{UNIVERSAL_READS} 95 128 130 132 134 136 138 140 142 143 145 147 149 151 153-189",
-    FSM: "12 13 15 16 48 128 130 132 145 160 162 166 168 170 172 190 230",
+    R2: f"{UNIVERSAL_READS} 50 95 130 132 134 136 138 140 142 144 146 148-162 164-167",
+    IMVS: f"{UNIVERSAL_READS} 50 95 128 130 132 134 136 138 140 142 143 145 147 149 151 153-189",
+    FSM: "12-16 48 128 130 132 145 160 162 166 168 170 172 190 230",
 }
 NEVER_READ = {
     R1: {"dv": "0 3"},
@@ -259,6 +261,9 @@ def test_the_flowmeters_actions_send_the_manuals_slots():
         "start_diagnostics": (173, 203),
         "copy_electrode_zero": (173, 240),
         "copy_reference_resistor": (173, 241),
+        "fix_loop_current": (40, "current"),
+        "trim_current_zero": (45, "measured"),
+        "trim_current_gain": (46, "measured"),
     }
 
 

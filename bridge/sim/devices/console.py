@@ -65,7 +65,7 @@ def _paths(device: Device) -> list[str]:
     return [
         path
         for path, point in device.template.points.items()
-        if path == point.path and ((word := point.word or point).block or word.variable is not None)
+        if path == point.path and ((word := point.word or point).block in device.records or word.variable is not None)
     ]
 
 

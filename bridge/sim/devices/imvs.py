@@ -26,6 +26,7 @@ from bridge.sim.devices.imvs_curves import (
 from bridge.sim.devices.replies import WriteErrors, select, take
 from bridge.sim.devices.state import ASSIGNMENTS
 from bridge.sim.devices.template import ADDITIONAL_STATUS, splice, with_value
+from bridge.sim.devices.universal import discarded
 
 U8, U32, ENUM, FLOAT, DATE, TIME = 128, 132, 134, 136, 138, 140
 """The read commands of the parameter families."""
@@ -133,6 +134,8 @@ class Imvs(Device):
         if command in (DATE, TIME):
             self._show_clock()
         own = {51: self._write_assignments, 54: self._variable_information, 142: self._read_alarm_log}
+        if command == 152 and discarded(self):
+            return lambda data: data[:2]
         return own.get(command) or self.curves.handler(command) or super().handler(command)
 
     def get(self, point: Point) -> Value:

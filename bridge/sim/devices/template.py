@@ -10,7 +10,7 @@ from bridge.profiles.layout import Layout
 from bridge.profiles.model import Block, Point
 
 ADDITIONAL_STATUS = Block(48)
-_STANDARD_READS = frozenset({*range(23), 48, 50})
+_STANDARD_READS = frozenset({*range(23), 48, 50, 95})
 _BLANK: dict[ValueType, Value] = {
     ValueType.STRING: "",
     ValueType.DATE: "2024-01-15",
