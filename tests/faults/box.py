@@ -32,7 +32,7 @@ class Disk:
     def __init__(self, folder, mount):
         self.folder = folder
         folder.mkdir()
-        command = ["mount", "-t", "tmpfs", "-o", "size=64m", "campaign", folder]
+        command = ["mount", "-t", "tmpfs", "-o", "size=24m", "campaign", folder]
         self.mounted = mount and subprocess.run(command, capture_output=True).returncode == 0
 
     def close(self):

@@ -2,11 +2,11 @@
 
 import asyncio
 import contextlib
-import time
 import uuid
 
 from asyncua import Client, ua
 
+from tests.faults.pulse import PULSE
 from tests.support.mosquitto import Recorder
 from tests.support.process import eventually
 
@@ -107,7 +107,7 @@ class MqttClient:
             return next((result["status"] for result in results if result["id"] == id), None)
 
         with contextlib.suppress(TimeoutError):
-            await eventually(lambda: result() or time.monotonic() > ask.closes_at, timeout=ANSWER_WITHIN)
+            await eventually(lambda: result() or PULSE.now() > ask.closes_at, timeout=ANSWER_WITHIN)
         return result()
 
 

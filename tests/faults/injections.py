@@ -10,6 +10,7 @@ from bridge.sim.devices import FOREVER
 from tests.faults import asks
 from tests.faults.clients import OpcUaClient, Relay
 from tests.faults.oracle import ESD
+from tests.faults.pulse import PULSE
 from tests.faults.world import BYSTANDER, DEVICES, ON_THE_LINE, SENTINELS
 
 YEAR = 365.25 * 86_400
@@ -177,7 +178,7 @@ async def kill_broker(world):
     command = await _in_mid_command(world, lambda: ask, "mqtt")
     world.mqtt.trusted = False
     world.broker.kill()
-    ask.closes_at = min(ask.closes_at, time.monotonic() + 60)
+    ask.closes_at = min(ask.closes_at, PULSE.now() + 60)
     command.cancel()
     await world.flowing(*DEVICES)
     await world.succeeds(asks.position, "opcua")
@@ -192,7 +193,7 @@ async def freeze_broker(world):
     world.broker.freeze()
     await asyncio.sleep(0.1)
     late = asks.parameter(forbidden_by=6)
-    late.closes_at = time.monotonic() + 120
+    late.closes_at = PULSE.now() + 120
     command = world.command(lambda: late, "mqtt")
     await asyncio.gather(asyncio.sleep(world.random.uniform(2.5, 6)), world.succeeds(asks.position, "opcua"))
     await world.flowing(*DEVICES)
@@ -205,7 +206,7 @@ async def replay_command(world):
     """A command comes twice with one id, and another is left retained."""
     ask, id = asks.once(), f"again-{world.random.random()}"
     if await world.send("mqtt", ask, id=id) == "Good":
-        ask.closes_at = time.monotonic() + 60
+        ask.closes_at = PULSE.now() + 60
         await world.mqtt.send(ask, id=id)
     await world.send("mqtt", asks.parameter(forbidden_by=6), retain=True)
 

@@ -6,11 +6,11 @@ It believes nothing that the bridge says of itself. Requests are matched by the 
 import json
 import math
 import re
-import time
 from collections import Counter
 from dataclasses import dataclass, field
 
 from bridge.hart.frame import Frame
+from tests.faults.pulse import PULSE
 
 STALE_AFTER = 9.0
 """A fast reading is overdue after 5 s. The rest is for a loaded machine."""
@@ -123,7 +123,7 @@ class Oracle:
     def next_value(self, name):
         self.counts[name] += 1
         step = self.counts[name] % 12_800
-        self.sent[name, step] = time.monotonic()
+        self.sent[name, step] = PULSE.now()
         return step / 128  # exact as a 32-bit float
 
     def sent_at(self, name, value):
@@ -133,14 +133,14 @@ class Oracle:
 
     def shown(self, face, name, value, good):
         if good:
-            age = time.monotonic() - self.sent_at(name, value)
+            age = PULSE.now() - self.sent_at(name, value)
             self.require(age < STALE_AFTER, 1, f"{face} shows {value} for {name} as Good, and it is {age:.1f} s old")
 
     # Writes
 
     def asked(self, ask, face, target):
         ask.face, ask.target, ask.trail_start = face, target, len(self.trail())
-        self.asks = [other for other in self.asks if other.closes_at > time.monotonic() - 60] + [ask]
+        self.asks = [other for other in self.asks if other.closes_at > PULSE.now() - 60] + [ask]
         self.counts["commands"] += 1
 
     def heard_write(self, watched, request, reply, old_word):
@@ -148,7 +148,7 @@ class Oracle:
         self.require(watched.writable, 2, f"{what}, and is read-only")
         is_word = (request.command, request.data[:1]) == (WRITE_VARIABLE, COMMAND_WORD)
         flipped = old_word ^ int.from_bytes(request.data[1:]) if is_word else 0
-        fitting = [a for a in self.asks if a.matches(watched.name, request) and time.monotonic() < a.closes_at]
+        fitting = [a for a in self.asks if a.matches(watched.name, request) and PULSE.now() < a.closes_at]
         self.require(fitting, 6, f"{what}, which nobody is asking for")
         if not fitting:
             return
@@ -170,7 +170,7 @@ class Oracle:
             ask.landed |= reply.response_code == 0 and keeps
 
     def answered(self, ask, status):
-        ask.status, ask.closes_at = status, min(ask.closes_at, time.monotonic() + GRACE)
+        ask.status, ask.closes_at = status, min(ask.closes_at, PULSE.now() + GRACE)
         self.counts[f"outcome {status}"] += 1
         if ask.forbidden_by:
             self.require(status.startswith("Bad"), ask.forbidden_by, f"{ask.path} had to be refused, and is {status}")
@@ -182,7 +182,7 @@ class Oracle:
     def nothing_pending(self):
         """The bridge has died, and every command must have died with it."""
         for ask in self.asks:
-            ask.closes_at = min(ask.closes_at, time.monotonic() + GRACE)
+            ask.closes_at = min(ask.closes_at, PULSE.now() + GRACE)
 
     # The audit trail, the log and the topics
 

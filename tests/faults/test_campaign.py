@@ -1,6 +1,5 @@
 """A short campaign, and proof that its oracle can fail. docs/reliability.md has the long ones."""
 
-import time
 from random import Random
 
 import pytest
@@ -11,6 +10,7 @@ from tests.faults import asks
 from tests.faults.campaign import campaign, draw
 from tests.faults.injections import FAULTS
 from tests.faults.oracle import HOSTILE_TAG, Broken, Oracle, Watched
+from tests.faults.pulse import PULSE
 from tests.faults.sabotage import BUGS
 from tests.faults.soak import Sample, is_flat
 from tests.support.mosquitto import Message
@@ -44,7 +44,7 @@ def _write(oracle, valve, ask, data=None):
 
 
 def _stale(oracle, valve):
-    oracle.sent["XV-101", 128] = time.monotonic() - 10
+    oracle.sent["XV-101", 128] = PULSE.now() - 10
     oracle.shown("mqtt", "XV-101", 1.0, good=True)
 
 

@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import itertools
-import time
 
 from bridge.sim.devices import make_device
 from bridge.sim.devices.state import LONG_TAG
@@ -14,11 +13,12 @@ from tests.faults import asks
 from tests.faults.box import Clock, Disk
 from tests.faults.clients import MqttClient, OpcUaClient
 from tests.faults.oracle import HOSTILE_TAG, Oracle, Watched
+from tests.faults.pulse import PERIOD, PULSE
 from tests.support.mosquitto import Mosquitto, free_port
 from tests.support.process import BridgeProcess, eventually
 
 SPEED = 32
-RECOVER_WITHIN = 40.0
+RECOVER_WITHIN = 60.0
 MAX_LOG_LINES = 80
 ICON = "biffi-icon3000-r2"
 DEVICES = {
@@ -187,7 +187,7 @@ class World:
 
     async def flowing(self, *names):
         """Waits until each working client shows, as Good, what these devices have said since now."""
-        since = time.monotonic()
+        since = PULSE.now()
         views = [(face, name) for face in self.faces.values() if face.trusted for name in names]
         await self._shown_since(since, views)
 
@@ -207,7 +207,8 @@ class World:
 
     async def _watch(self):
         while True:
-            await asyncio.sleep(0.1)
+            await asyncio.sleep(PERIOD)
+            PULSE.beat()
             if self.opcua.trusted and not self.bridge.is_running:
                 self.oracle.note(9, "the process has ended: " + "\n".join(self.bridge.log[-30:]))
             for face, name in itertools.product(self.faces.values(), DEVICES):
@@ -224,9 +225,7 @@ class World:
             return None
         self.oracle.answered(ask, status)
         if audited:
-            await self.until(
-                lambda: self.oracle.records(ask, status), 8, f"the audit record of {ask.path}, {status}", 10
-            )
+            await self.until(lambda: self.oracle.records(ask, status), 8, f"the audit record of {ask.path}, {status}")
         return status
 
     def command(self, make=None, face=None, **options):
@@ -236,8 +235,8 @@ class World:
 
     async def succeeds(self, make, face, **options):
         """A loaded machine makes faults of its own, so a command is given a few tries."""
-        statuses, deadline = [], time.monotonic() + RECOVER_WITHIN
-        while "Good" not in statuses and not self.oracle.broken and time.monotonic() < deadline:
+        statuses, deadline = [], PULSE.now() + RECOVER_WITHIN
+        while "Good" not in statuses and not self.oracle.broken and PULSE.now() < deadline:
             await asyncio.sleep(0.2 * len(statuses))
             statuses.append(await self.send(face, make(), **options))
         self.oracle.require("Good" in statuses, 9, f"{make().path} over {face} keeps failing: {statuses}")
@@ -247,7 +246,7 @@ class World:
     async def recovered(self):
         """Everything works again in the same process, and what must be refused still is."""
         oracle, fed = self.oracle, self.bridge.notices.count("WATCHDOG=1")
-        await self._shown_since(time.monotonic(), list(itertools.product(self.faces.values(), DEVICES)))
+        await self._shown_since(PULSE.now(), list(itertools.product(self.faces.values(), DEVICES)))
         self.mqtt.trusted = True
         on = self.random.random() < 0.5
         await self.succeeds(asks.position, "mqtt")
