@@ -23,16 +23,24 @@ def curve_svg(saved: dict[str, Any], title: str) -> str:
     for line in _facts(saved):
         parts.append(_text(_LEFT, top, line, 'fill="#555"'))
         top += _LINE
-    panels: dict[tuple[str | None, str, str | None], list[dict[str, Any]]] = {}
-    for series in saved["series"]:
-        panels.setdefault((series["unit"], series["x"]["name"], series["x"]["unit"]), []).append(series)
-    for members in panels.values():
+    for members in _panels(saved["series"]):
         legend, top = _legend(members, top + _LINE)
         parts += [*legend, *_panel(members, top + 10)]
         top += _PANEL + _BELOW_PANEL
     size = f'width="{_WIDTH}" height="{top}" viewBox="0 0 {_WIDTH} {top}"'
     start = f'<svg xmlns="http://www.w3.org/2000/svg" {size} font-family="sans-serif" font-size="12">'
     return "\n".join([start, '<rect width="100%" height="100%" fill="white"/>', *parts, "</svg>\n"])
+
+
+def _panels(all_series: list[dict[str, Any]]) -> list[list[dict[str, Any]]]:
+    """A series that would flatten the first of its unit, as a line pressure does a supply pressure, goes apart."""
+    panels: dict[tuple[object, ...], list[dict[str, Any]]] = {}
+    first_peaks: dict[str | None, float] = {}
+    for series in all_series:
+        peak = max((abs(value) for value in series["values"] if value is not None), default=0)
+        towers = peak > 3 * first_peaks.setdefault(series["unit"], peak)
+        panels.setdefault((series["unit"], series["x"]["name"], series["x"]["unit"], towers), []).append(series)
+    return list(panels.values())
 
 
 def _facts(saved: dict[str, Any]) -> list[str]:

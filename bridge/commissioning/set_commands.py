@@ -208,7 +208,7 @@ async def _check_fit(target: Target, saved: ParameterSet, file: Path) -> None:
         raise InputError([f"{file}: the row identity/{missing} is missing; keep the identity rows."])
     if why := mismatch(saved, live):
         raise InputError([f"{file} does not fit {target.name}: {why}. Nothing was written."])
-    if saved.identity("long_address") != live.identity("long_address"):
+    if saved.identity("long_address") not in (None, live.identity("long_address")):
         terminal.note(f"{file} is from another device of the same kind, {quote(saved.device)}.")
 
 

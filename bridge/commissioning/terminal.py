@@ -4,6 +4,7 @@ import asyncio
 import json
 import logging
 import os
+import signal
 import sys
 import termios
 from collections.abc import Coroutine, Iterable, Iterator, Sequence
@@ -31,9 +32,30 @@ def run(work: Coroutine[Any, Any, int]) -> int:
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
         reconfigure(errors="backslashreplace")  # a terminal that has no ° or Ω
     try:
-        return asyncio.run(work)
+        return asyncio.run(_until_signal(work))
     finally:
         core.removeHandler(quiet)
+
+
+async def _until_signal(work: Coroutine[Any, Any, int]) -> int:
+    """A dropped SSH session ends the work as Ctrl-C does, so that a command under way can finish."""
+    loop, task = asyncio.get_running_loop(), asyncio.create_task(work)
+    caught: list[int] = []
+
+    def stop(number: int) -> None:
+        if not caught:
+            caught.append(number)
+            task.cancel()
+
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        if signal.getsignal(number) is not signal.SIG_IGN:  # as under nohup
+            loop.add_signal_handler(number, stop, number)
+    try:
+        return await task
+    except asyncio.CancelledError:
+        if not caught:
+            raise
+        return 128 + caught[0]
 
 
 def tame(text: str) -> str:

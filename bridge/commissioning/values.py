@@ -57,8 +57,8 @@ def parse(spec: Spec, text: str) -> Value:
 
 
 def same_symbol(one: str | None, other: str | None) -> bool:
-    """A code page without ³ or Ω saves them as ?, and people type m3/h. Case counts: mV is not MV."""
-    first, second = (unicodedata.normalize("NFKC", text or "") for text in (one, other))
+    """A code page without ³ or Ω saves them as ?, and people type m3/h and l/s. Other case counts: mV is not MV."""
+    first, second = (unicodedata.normalize("NFKC", text or "").replace("l", "L") for text in (one, other))
     lost = (a == b or ("?" in (a, b) and not (a + b).isascii()) for a, b in zip(first, second, strict=False))
     return len(first) == len(second) and all(lost)
 

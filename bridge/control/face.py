@@ -77,14 +77,16 @@ class ControlFace:
         return {"connections": len(self._connections), **counts}
 
     def _connected(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        task = asyncio.create_task(self._serve(reader, writer))
+        task = asyncio.create_task(self._serve(reader, writer, len(self._connections) >= MAX_CONNECTIONS))
         self._connections.add(task)
         task.add_done_callback(self._connections.discard)
 
-    async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+    async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, crowded: bool) -> None:
         self._counts["requests"] += 1
         try:
             try:
+                if crowded:
+                    raise AccessError(f"{MAX_CONNECTIONS} commands are already connected to the service; try again")
                 reply = {"result": await self._converse(reader, writer)}
             except AccessError as error:
                 self._counts["errors"] += 1
@@ -105,8 +107,6 @@ class ControlFace:
         uid, pid = peer_of(writer.get_extra_info("socket"))
         if uid not in (0, os.geteuid()):
             raise AccessError("only root and the service's own user may use the control socket")
-        if len(self._connections) > MAX_CONNECTIONS:
-            raise AccessError(f"{MAX_CONNECTIONS} commands are already connected to the service; try again")
         request = await _take_request(reader)
         desk = Desk(self._gateway, caller_for(uid, pid), request.expires)
         work, gone = asyncio.create_task(self._answer(request, desk, writer)), asyncio.create_task(reader.read(1))
