@@ -129,6 +129,8 @@ class Command:
             # An attempt that met a busy device has done nothing, so the command can still expire.
             self.has_written = written or job.in_doubt
             self.check()
+            if not (written or job.is_delayed) and device.loop.now() > self.deadline:
+                raise Refusal(Status.BadRequestTimeout, "it expired before it could be repeated")
             if basis and built_on is not None:
                 read_at, version = basis
                 old = device.loop.now() - read_at > _BASIS_LIFE and not job.is_delayed

@@ -10,6 +10,7 @@ from bridge.core.outcome import Progress, Refusal
 from bridge.core.quality import Status
 from bridge.profiles.build_actions import INDEX, LIMIT
 from bridge.profiles.codecs import Value
+from bridge.profiles.library import UNIT_REFERENCE
 from bridge.profiles.model import Action, Field, Log, Read, Series, Spec
 
 Fields = dict[Field, Value]
@@ -92,6 +93,7 @@ class Uploader:
         self._header = await self._fields(upload.header)
         if upload.present and not _named(self._header, upload.present):
             raise Refusal(Status.BadNotFound, "the device has no such curve")
+        await self._read_unit_names()
         header = {field.key: shown(field, value, self._unit(field)) for field, value in self._header.items()}
         result: dict[str, Any] = {"name": self._action.name, "arguments": dict(self._arguments), "header": header}
         if upload.log:
@@ -115,6 +117,13 @@ class Uploader:
         if select and self._command.device.others_commands[select.command] != self._selections:
             raise _reselected()
         return data
+
+    async def _read_unit_names(self) -> None:
+        """A unit may be spelt from a point, whose last reading can be older than the unit."""
+        layout = self._command.device.layout
+        codes = [code for field, code in self._header.items() if field.is_unit and isinstance(code, int)]
+        paths = (path for code in codes for path in UNIT_REFERENCE.findall(layout.profile.units.get(code, "")))
+        await self._command.read(layout.all_by_path[path] for path in paths)
 
     def _unit(self, field: Field) -> str | None:
         code = _named(self._header, field.unit_field)

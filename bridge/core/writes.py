@@ -57,12 +57,17 @@ async def write_bits(
     command: Command, word: Point, bits: Mapping[Point, bool], skip_same: bool = False, whole: bool = False
 ) -> None:
     """Changes `bits` and keeps the rest of their word. `whole` says that they come from a write of the word."""
+    bits = dict(bits)
     trips = not whole and all(bit.protected and on for bit, on in bits.items())
     halts = command.priority is Priority.URGENT and any(bits.values())
 
     async def attempt(last: bool) -> bool:
         old = await _current(command, word, bits, whole, trips)
         conditions.confirm(command)
+        if command.withdrawn and command.withdrawn.status is Status.BadOperationAbandoned:
+            # Tidying up must not take back the Stop that has overtaken it.
+            for stop in [bit for bit in bits if bit.cancels]:
+                del bits[stop]
         new = old & ~sum(bit.mask for bit in bits) | sum(bit.mask for bit, on in bits.items() if on)
         if guarded := [bit for bit in bits if whole and bit.protected and (old ^ new) & bit.mask]:
             why = f"that would change {guarded[0].path}. Write that bit by itself, or keep it as it is."
