@@ -49,3 +49,12 @@ campaign: $(VENV)/.developing
 
 soak: $(VENV)/.developing
 	$(BIN)/python -m tests.faults.soak $(ARGS)
+
+.PHONY: bench
+
+bench: $(VENV)/.benchmarking
+	$(BIN)/python -m benchmarks $(ARGS)
+
+$(VENV)/.benchmarking: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[bench]'
+	@touch $@ $(VENV)/.installed
