@@ -55,7 +55,7 @@ async def remembered_word(command: Command, word: Point, bits: Mapping[Point, bo
             )
     if any(on and bit.require and not bit.cancels for bit, on in bits.items()):
         for stop in layout.all_bits[word]:
-            if stop.cancels and bits.get(stop, remembered & stop.mask):
+            if stop.cancels and bits.get(stop, bool(remembered & stop.mask)):
                 raise _refusal(f"{stop.path} is set, so the device would not move. Set it to false first.")
     return word_now
 

@@ -29,7 +29,7 @@ def test_every_write_command_of_the_manuals_has_a_case():
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.id)
 @virtual_time
 async def test_a_write_has_the_manuals_bytes_and_is_good_only_if_the_device_has_it(tmp_path, case):
-    async with plant_for(tmp_path, case.kind, [case]) as plant:
+    async with plant_for(tmp_path, [case]) as plant:
         trials = Trials(plant, Direct(plant), case)
         await trials.refused_before_the_wire()
         await trials.error_response()

@@ -12,8 +12,8 @@ from bridge.mqtt.settings import MqttSettings
 from tests.support import opcua
 from tests.support.mosquitto import Mosquitto, Recorder
 from tests.writes.bench import use_frame_link
-from tests.writes.cases import FSM, ICON, ICON_1, IMVS, ROLES
-from tests.writes.trials import Trials, cases_of, plant_for
+from tests.writes.cases import CASES, ROLES
+from tests.writes.trials import Trials, plant_for
 
 SPEED = 400
 
@@ -64,18 +64,16 @@ class Mqtt:
         return (await self.seen.command(f"{role}/gw1/{device}", suffix, payload))["status"]
 
 
-@pytest.mark.parametrize("kind", [ICON, ICON_1, IMVS, FSM])
 @pytest.mark.parametrize("face", [OpcUa, Mqtt])
-async def test_each_write_and_each_refusal_comes_through(tmp_path, monkeypatch, face, kind):
-    cases = cases_of(kind)
+async def test_each_write_and_each_refusal_comes_through(tmp_path, monkeypatch, face):
     use_frame_link(monkeypatch)
     pause = Command.pause
     monkeypatch.setattr(Command, "pause", lambda command, seconds: pause(command, seconds / SPEED))
     async with (
-        plant_for(tmp_path / "state", kind, cases, speed=SPEED) as plant,
+        plant_for(tmp_path / "state", CASES, speed=SPEED) as plant,
         face.open(plant.gateway, tmp_path) as door,
     ):
-        for case in cases:
+        for case in CASES:
             trials = Trials(plant, door, case)
             await trials.refused_before_the_wire()
             await trials.error_response()
@@ -83,5 +81,5 @@ async def test_each_write_and_each_refusal_comes_through(tmp_path, monkeypatch, 
             for trial in (trials.accepted, trials.all_replies_lost):
                 await trial()
                 trials.let_it_finish()
-        read_only = replace(cases[0], path="identity/device_id")
+        read_only = replace(CASES[0], path="identity/device_id")
         assert await Trials(plant, door, read_only).attempt(1, "service") == ("BadNotWritable", [])

@@ -7,16 +7,18 @@ import contextlib
 
 from bridge.sim.devices.replies import Reply
 from tests.writes.bench import bench
-from tests.writes.cases import CASES, ROLES, changes, simulated
+from tests.writes.cases import ROLES, changes, simulated
 
 WRITE_PROTECTED = 7
+LOCKED = "-locked"
 
 
-def plant_for(state_dir, kind, cases, **more):
-    """A writable device, and one that is not."""
-    devices = {"open": simulated(kind), "locked": simulated(kind, 1)}
-    include = [case.path for case in cases]
-    return bench(state_dir, devices, each={"locked": {"writable": False}}, include=include, **more)
+def plant_for(state_dir, cases, **more):
+    """For each kind in `cases`: a writable device named after it, and one that is not."""
+    names = [name + tail for name in dict.fromkeys(case.kind for case in cases) for tail in ("", LOCKED)]
+    devices = {name: simulated(name.removesuffix(LOCKED), address) for address, name in enumerate(names)}
+    each = {name: {"writable": False} for name in names if name.endswith(LOCKED)}
+    return bench(state_dir, devices, each=each, include=[case.path for case in cases], **more)
 
 
 @contextlib.contextmanager
@@ -32,11 +34,11 @@ def answering(device, command, code):
 
 class Trials:
     def __init__(self, plant, door, case):
-        self.plant, self.door, self.case, self.device = plant, door, case, plant.devices["open"]
+        self.plant, self.door, self.case, self.device = plant, door, case, plant.devices[case.kind]
 
-    async def attempt(self, value=None, role=None, device="open"):
+    async def attempt(self, value=None, role=None, locked=False):
         """The status, and what was sent that changes a device."""
-        case = self.case
+        case, device = self.case, self.case.kind + LOCKED * locked
         self.plant.devices[device].requests.clear()
         status = await self.door.send(device, case, case.value if value is None else value, role or case.role)
         # On HART 5 the bridge resets "configuration changed" after a write.
@@ -44,7 +46,7 @@ class Trials:
 
     async def refused_before_the_wire(self):
         case = self.case
-        assert await self.attempt(device="locked") == ("BadNotWritable", []), case.id
+        assert await self.attempt(locked=True) == ("BadNotWritable", []), case.id
         assert await self.attempt(role=ROLES[ROLES.index(case.role) - 1]) == ("BadUserAccessDenied", []), case.id
         if case.beyond is not None:
             assert await self.attempt(case.beyond) == ("BadOutOfRange", []), case.id
@@ -65,7 +67,7 @@ class Trials:
         case = self.case
         assert await self.attempt() == ("Good", [case.request]), case.id
         if case.read_back and not case.action:
-            assert self.device[case.path] == self.plant.points("open")[case.path].value == case.value, case.id
+            assert self.device[case.path] == self.plant.points(case.kind)[case.path].value == case.value, case.id
 
     async def one_reply_lost(self):
         case = self.case
@@ -83,7 +85,3 @@ class Trials:
         """Ends a test or an adjustment that the command has started."""
         if self.case.once:
             self.device.advance(self.device.now + 600)
-
-
-def cases_of(kind):
-    return [case for case in CASES if case.kind == kind]
