@@ -73,6 +73,7 @@ async def test_each_write_and_each_refusal_comes_through(tmp_path, monkeypatch, 
         plant_for(tmp_path / "state", CASES, speed=SPEED) as plant,
         face.open(plant.gateway, tmp_path) as door,
     ):
+        plant.loop.scheduler.polling = False
         for case in CASES:
             trials = Trials(plant, door, case)
             await trials.refused_before_the_wire()
