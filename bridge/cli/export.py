@@ -38,6 +38,9 @@ def add_parser(commands: options.Commands) -> None:
     form = parser.add_mutually_exclusive_group()
     form.add_argument("--format", choices=("csv", "json", "svg"), type=str.lower, help="whatever the file's name")
     form.add_argument("--json", action="store_true", help="the same as --format json")
+    parser.add_argument(
+        "--cached", action="store_true", help="take the parameters that the service has as Good, and ask for the rest"
+    )
     options.add_force(parser)
     options.add_yes(parser)
     parser.set_defaults(run=run)

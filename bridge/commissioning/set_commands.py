@@ -42,7 +42,7 @@ async def export(args: argparse.Namespace) -> int:
         if action is None:
             if args.arguments:
                 raise InputError([f"{KIND} take no arguments; to save to a file, add --output FILE."])
-            renderers, summary = await _parameters(target)
+            renderers, summary = await _parameters(target, args.cached)
         else:
             arguments = values.parse_arguments(action, args.arguments)
             if action.changes_device and not args.yes:
@@ -78,8 +78,8 @@ def _json_text(data: object) -> str:
     return json.dumps(data, indent=2, allow_nan=False) + "\n"
 
 
-async def _parameters(target: Target) -> tuple[Renderers, str]:
-    saved = await _live_set(target, parameter_set.parameters_of(target.layout))
+async def _parameters(target: Target, cached: bool) -> tuple[Renderers, str]:
+    saved = await _live_set(target, parameter_set.parameters_of(target.layout), cached)
     lacking = sum(entry.quality.startswith("Bad") for entry in saved.entries.values())
     summary = values.counted(len(saved.entries) - lacking, "parameter")
     summary += f" ({lacking} more could not be read: see their quality)" if lacking else ""
@@ -108,10 +108,13 @@ async def _upload(target: Target, action: Action, arguments: dict[str, object]) 
     }, summary
 
 
-async def _live_set(target: Target, points: Sequence[Point]) -> ParameterSet:
+async def _live_set(target: Target, points: Sequence[Point], cached: bool = False) -> ParameterSet:
     """A set with holes would pass for a backup, so a device that falls silent fails the whole."""
     identity = [target.layout.by_path[f"identity/{key}"] for key in _IDENTITY]
-    readings = await target.read(list(dict.fromkeys([*points, *identity])))
+    points = list(dict.fromkeys([*points, *identity]))
+    readings = await target.read(points, cached)
+    if cached:
+        readings |= await target.read([point for point in points if not readings[point.path].quality.is_good])
     if unread := [path for path, reading in readings.items() if reading.quality in _UNREAD]:
         what = f"{values.counted(unread, 'parameter')}, such as {unread[0]}"
         raise AccessError(f"{target.name}: no answer came for {what}. Check the line, and try again.")

@@ -52,6 +52,14 @@ def test_a_saved_set_brings_a_changed_device_back(cabinet):
     assert sorted(written(cabinet)) == sorted(before)
 
 
+def test_a_cached_export_asks_for_what_the_service_lacks(cabinet):
+    cabinet.configure(device(FSM))
+    cabinet.serve()
+    points = {point["path"]: point for point in cabinet.on_device("export", "--cached", "--json").json["points"]}
+    assert (points["parameters/qmax"]["value"], points["parameters/qmax"]["unit"]) == (100, "m³/h")
+    assert {point["quality"] for point in points.values()} == {"Good"}
+
+
 def test_a_dry_run_lists_the_changes_and_no_answer_but_yes_makes_them(cabinet):
     valve = cabinet.configure()
     file = icon_set(cabinet, f"{TRAVEL},15", "parameters/pst_pause," + str(valve["parameters/pst_pause"]))
