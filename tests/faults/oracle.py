@@ -69,7 +69,7 @@ class Watched:
         self.name, self.device, self.sentinel, self.writable = name, device, sentinel, writable
         self.identified = False
         self._oracle = oracle
-        self._unaware_of = None
+        self._told_by = None
 
     long_address = property(lambda self: self.device.long_address)
     response_preambles = property(lambda self: self.device.response_preambles)
@@ -82,13 +82,14 @@ class Watched:
         self.device.advance(now)
         word = getattr(self.device, "commands", 0)
         reply = self.device.respond(request, now)
-        if request.command >= 128 and not self.identified and request != self._unaware_of:
+        # One reply alone tells of a cold start. If its request comes again, that reply has not arrived.
+        self.identified, self._told_by = self.identified or request == self._told_by, None
+        if request.command >= 128 and not self.identified:
             self._oracle.note(3, f"{self.name} was sent Command {request.command} before Command 0")
         if request.command == 0 and reply.response_code == 0:
             self.identified = True
         elif reply.device_status & COLD_START:
-            # Until this reply arrives the bridge cannot know, so it may repeat the request.
-            self.identified, self._unaware_of = False, request
+            self.identified, self._told_by = False, request if self.identified else None
         if request.command not in READS:
             self._oracle.heard_write(self, request, reply, word)
         self._oracle.counts["transactions"] += 1

@@ -132,6 +132,9 @@ class World:
         if self.bridge:
             self.bridge.kill()
             self._keep_log()
+        with (self.folder / "wire.log").open("w") as stream:
+            for sent in self.line.log:
+                print(f"{sent.start:.3f} {sent.raw.hex()}", "spoilt" * bool(sent.damaged or sent.lost), file=stream)
 
     def new_device(self, name):
         kind, address, sentinel = DEVICES[name]
