@@ -5,6 +5,8 @@ import os
 import sys
 import time
 
+from bridge.text import printable
+
 _JOURNAL_PRIORITY = {logging.DEBUG: 7, logging.INFO: 6, logging.WARNING: 4, logging.ERROR: 3, logging.CRITICAL: 2}
 _WINDOW = 600.0
 _REPEATS = 10
@@ -26,7 +28,7 @@ class OneLine(logging.Formatter):
             start = f"<{_JOURNAL_PRIORITY.get(record.levelno, 6)}>"
         else:
             start = f"{self.formatTime(record, '%Y-%m-%d %H:%M:%S')} {record.levelname:<7} "
-        return "\n".join(start + "".join(c if c.isprintable() else ascii(c)[1:-1] for c in line) for line in lines)
+        return "\n".join(start + printable(line) for line in lines)
 
 
 class NoFlood(logging.Filter):

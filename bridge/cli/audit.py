@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from bridge.core.face import StartError
+from bridge.text import printable
 
 
 def add_parser(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
@@ -51,7 +52,7 @@ def _line(record: dict[str, Any]) -> str:
     change = new if str(record.get("path")).startswith("actions/") else f"{old} -> {new}"
     line = "{time}  {user} ({role}, {face})  {device}/{path}".format_map({**dict.fromkeys(_KEYS), **record})
     line = f"{line}  {change}  {record['status']}  {record.get('message') or ''}".rstrip()
-    return "".join(character if character.isprintable() else ascii(character)[1:-1] for character in line)
+    return printable(line)
 
 
 _KEYS = ("time", "user", "role", "face", "device", "path")

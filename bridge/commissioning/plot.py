@@ -6,8 +6,9 @@ import textwrap
 from html import escape
 from typing import Any
 
-from bridge.commissioning.terminal import tame
+from bridge.commissioning.terminal import printable
 from bridge.commissioning.uploads import heading
+from bridge.text import printable
 
 _WIDTH, _LEFT, _RIGHT = 900, 80, 870
 _PANEL, _BELOW_PANEL, _LINE = 220, 62, 18
@@ -49,13 +50,13 @@ def _facts(saved: dict[str, Any]) -> list[str]:
         if field["value"] is not None:
             facts.append(f"{field['name']}: {field.get('text', field['value'])} {field.get('unit', '')}".strip())
     # A fact stays on one line: its own spaces are hidden from the wrapping.
-    text = " · ".join(tame(fact).replace(" ", "\0") for fact in facts)
+    text = " · ".join(printable(fact).replace(" ", "\0") for fact in facts)
     lines = textwrap.wrap(text, (_RIGHT - _LEFT) // _CHARACTER + 8, break_on_hyphens=False)
     return [line.replace("\0", " ").strip("· ") for line in lines]
 
 
 def _text(x: float, y: float, text: str, more: str = "") -> str:
-    return f'<text x="{x:.1f}" y="{y:.1f}" {more}>{escape(tame(text))}</text>'
+    return f'<text x="{x:.1f}" y="{y:.1f}" {more}>{escape(printable(text))}</text>'
 
 
 def _legend(members: list[dict[str, Any]], y: int) -> tuple[list[str], int]:

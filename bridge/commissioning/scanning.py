@@ -15,6 +15,7 @@ from bridge.commissioning.values import counted
 from bridge.core.discovery import ADDRESSES
 from bridge.mqtt.settings import Broker
 from bridge.profiles.library import Library
+from bridge.text import printable
 from bridge.toml_input import InputError
 
 _COLUMNS = {"address": 7, "tag": 16, "maker": 12, "model": 14, "revision": 10, "profile": 17, "health": 0}
@@ -37,9 +38,7 @@ async def scan(args: argparse.Namespace) -> int:
     def report(device: Sighting) -> None:
         if not args.json:
             for row in [list(_COLUMNS)] * (len(survey.found) == 1) + [_row(device)]:
-                terminal.say(
-                    "  ".join(terminal.tame(cell).ljust(width) for cell, width in zip(row, widths, strict=True))
-                )
+                terminal.say("  ".join(printable(cell).ljust(width) for cell, width in zip(row, widths, strict=True)))
 
     with terminal.progress_bar("Trying addresses") as progress:
         await survey.run(args.addresses or ADDRESSES, progress, report)

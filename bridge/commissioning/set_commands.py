@@ -20,6 +20,7 @@ from bridge.core.quality import Status
 from bridge.profiles.layout import Layout
 from bridge.profiles.library import Library
 from bridge.profiles.model import Action, Point
+from bridge.text import printable
 from bridge.toml_input import InputError, nearest, quote
 
 FORMATS = ("csv", "json", "svg")
@@ -93,7 +94,7 @@ async def _upload(target: Target, action: Action, arguments: dict[str, object]) 
     outcome = await target.call(action.key, arguments)
     if not outcome.status.is_good:
         usage = f". It takes {values.usage_of(action)}" if outcome.status is Status.BadArgumentsMissing else ""
-        raise AccessError(terminal.tame(f"{outcome.message} ({outcome.status.name}){usage}"))
+        raise AccessError(printable(f"{outcome.message} ({outcome.status.name}){usage}"))
     about = {"device": target.name, "long_address": target.about.long_address, "time": values.iso_time(time.time())}
     saved = {"format": uploads.FORMAT, "kind": None, **about, "action": action.key, **outcome.value}
     title = f"{target.name}: {action.name.removeprefix('Read ')}"

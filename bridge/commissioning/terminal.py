@@ -18,6 +18,7 @@ from rich.text import Text
 
 from bridge.core.outcome import Progress
 from bridge.core.quality import Status
+from bridge.text import printable
 from bridge.toml_input import InputError
 
 _UNLIMITED = 10_000
@@ -58,16 +59,11 @@ async def _until_signal(work: Coroutine[Any, Any, int]) -> int:
         return 128 + caught[0]
 
 
-def tame(text: str) -> str:
-    """`text` with whatever could steer a terminal spelt out."""
-    return "".join(character if character.isprintable() else ascii(character)[1:-1] for character in text)
-
-
 def say(text: str = "", aside: bool = False) -> None:
     """Prints one line, above the progress bar if there is one."""
     for bar in _showing:
         bar.stop()
-    print(tame(text), file=sys.stderr if aside else sys.stdout, flush=True)
+    print(printable(text), file=sys.stderr if aside else sys.stdout, flush=True)
     for bar in _showing:
         bar.start()
 
@@ -85,7 +81,7 @@ def print_table(heads: Sequence[str], rows: Iterable[Sequence[str | Status]], as
     console = Console(file=stream, width=None if stream.isatty() else _UNLIMITED)
     table = Table(box=None, pad_edge=False, header_style="bold")
     for head in heads:
-        table.add_column(Text(tame(head)), overflow="fold")
+        table.add_column(Text(printable(head)), overflow="fold")
     for row in rows:
         table.add_row(*map(_cell, row))
     with console.capture() as captured:
@@ -96,7 +92,7 @@ def print_table(heads: Sequence[str], rows: Iterable[Sequence[str | Status]], as
 def _cell(content: str | Status) -> Text:
     if isinstance(content, Status):
         return Text(content.name, "green" if content.is_good else "red" if content.is_bad else "yellow")
-    return Text(tame(content))
+    return Text(printable(content))
 
 
 @contextmanager
@@ -113,7 +109,7 @@ def progress_bar(title: str) -> Iterator[Progress]:
         redirect_stdout=False,
         redirect_stderr=False,
     )
-    task, drawn_at = bar.add_task(tame(title)), 0.0
+    task, drawn_at = bar.add_task(printable(title)), 0.0
 
     def report(done: int, total: int) -> None:
         nonlocal drawn_at
@@ -170,7 +166,7 @@ async def ask_secret(prompt: str) -> str:
 async def _ask(prompt: str) -> str:
     """The event loop goes on meanwhile, since a link has to be kept alive."""
     loop, typed, keyboard = asyncio.get_running_loop(), asyncio.Event(), sys.stdin.fileno()
-    print(tame(prompt), end="", file=sys.stderr, flush=True)
+    print(printable(prompt), end="", file=sys.stderr, flush=True)
     loop.add_reader(keyboard, typed.set)
     try:
         await typed.wait()

@@ -1,6 +1,7 @@
-"""Passwords that the configuration names but does not hold."""
+"""Passwords and keys that the configuration names but does not hold."""
 
 import os
+import ssl
 from pathlib import Path
 from typing import Self
 
@@ -48,3 +49,14 @@ class HasPassword(Table):
             raise ValueError(f"the password file {file} cannot be read: {error.strerror}") from None
         except UnicodeError:
             raise ValueError(f"the password file {file} is not text") from None
+
+
+def load_certificate(context: ssl.SSLContext, cert_file: Path, key_file: Path | None) -> None:
+    """Gives `context` its own certificate and key. Raises ValueError, naming the key and the fix."""
+    try:
+        # With no password given, OpenSSL would ask for one on the terminal and wait.
+        context.load_cert_chain(cert_file, key_file, password=b"")
+    except OSError as error:
+        mismatch = "they must be a PEM certificate and its own key, without a passphrase"
+        cause = mismatch if isinstance(error, ssl.SSLError) else error.strerror
+        raise ValueError(f"cert_file: {cert_file} and {key_file or 'the key in it'} cannot be used: {cause}") from None

@@ -7,7 +7,7 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
-from bridge.core.secrets import HasPassword
+from bridge.core.secrets import HasPassword, load_certificate
 from bridge.core.users import RoleName
 from bridge.profiles.model import Role
 from bridge.toml_input import ANY_CASE, FilePath, Name, Table, quote
@@ -167,12 +167,5 @@ class MqttSettings(HasPassword):
             cause = "it holds no PEM certificate" if isinstance(error, ssl.SSLError) else error.strerror
             raise ValueError(f"ca_file: {self.ca_file} cannot be used: {cause}") from None
         if self.cert_file:
-            try:
-                # With no password given, OpenSSL would ask for one on the terminal and wait.
-                context.load_cert_chain(self.cert_file, self.key_file, password=b"")
-            except OSError as error:
-                mismatch = "they must be a PEM certificate and its own key, without a passphrase"
-                cause = mismatch if isinstance(error, ssl.SSLError) else error.strerror
-                files = f"{self.cert_file} and {self.key_file or 'the key in it'}"
-                raise ValueError(f"cert_file: {files} cannot be used: {cause}") from None
+            load_certificate(context, self.cert_file, self.key_file)
         return context

@@ -7,6 +7,7 @@ from typing import Self
 
 from pydantic import field_validator, model_validator
 
+from bridge.core.secrets import load_certificate
 from bridge.toml_input import FilePath, Table, quote
 
 Address = ipaddress.IPv4Address | ipaddress.IPv6Address
@@ -65,12 +66,5 @@ class WebSettings(Table):
             return None
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         context.options |= ssl.OP_NO_RENEGOTIATION
-        try:
-            # With no password given, OpenSSL would ask for one on the terminal and wait.
-            context.load_cert_chain(self.cert_file, self.key_file, password=b"")
-        except OSError as error:
-            mismatch = "they must be a PEM certificate and its own key, without a passphrase"
-            cause = mismatch if isinstance(error, ssl.SSLError) else error.strerror
-            files = f"{self.cert_file} and {self.key_file or 'the key in it'}"
-            raise ValueError(f"cert_file: {files} cannot be used: {cause}") from None
+        load_certificate(context, self.cert_file, self.key_file)
         return context
