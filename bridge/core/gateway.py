@@ -71,8 +71,8 @@ class Gateway:
         await self._set_loops(loops, self.library)
 
     def start_loops(self) -> None:
-        for loop in self.loops.values():
-            loop.start()
+        for number, loop in enumerate(self.loops.values()):
+            loop.start(phase=number / len(self.loops))
 
     async def configure(self, loops: Sequence[LoopSettings], library: Library) -> None:
         """Changes to these loops. One whose settings and profiles are the same goes on undisturbed."""

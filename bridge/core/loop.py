@@ -33,6 +33,7 @@ REVIEW = 5.0
 SILENCE = 30.0
 """A device that is not even asked, on a jammed or merely overheard line, is offline after this much silence."""
 STALL = 60.0
+_DEVICES_A_TURN = 8
 _SLOWED = 1.15
 _REDISCOVER = 300.0
 
@@ -116,13 +117,16 @@ class Loop:
         active = now - max(self.master.turned_at, self._heard_at) < STALL
         return now - self._ticked_at < STALL and (idle or active)
 
-    def start(self) -> None:
-        """Opens the link, unless that has been done."""
+    def start(self, phase: float = 0.0) -> None:
+        """Opens the link, unless that has been done.
+
+        `phase`, from 0 to 1, shifts its timers. Loops that kept step would all want the event loop at one moment.
+        """
         if self._started:
             return
         self._started, self._ticked_at = True, self.now()
-        self.tasks.spawn(self._serve())
-        self.tasks.spawn(self._tick())
+        self.tasks.spawn(self._serve(phase))
+        self.tasks.spawn(self._tick(phase))
         if self.settings.discover and not self.settings.listen_only:
             self.tasks.spawn(self._discover())
 
@@ -221,7 +225,8 @@ class Loop:
         for life in self._lives.values():
             life.nudge()
 
-    async def _serve(self) -> None:
+    async def _serve(self, phase: float) -> None:
+        await asyncio.sleep(phase * TICK)
         await self.link.run(self.master)
         raise RuntimeError(f"the link of {self.name} has ended")
 
@@ -256,15 +261,19 @@ class Loop:
         memory.save()
         return self._add(settings)
 
-    async def _tick(self) -> None:
+    async def _tick(self, phase: float) -> None:
+        await asyncio.sleep(phase * TICK)
+        review_at = self._reviewed_at + (1 + phase) * REVIEW
         while True:
             await asyncio.sleep(TICK)
             now = self._ticked_at = self.now()
             self.master.weed()
             for device in self.devices.values():
                 device.tick(now)
-            if now - self._reviewed_at >= REVIEW:
+            if now >= review_at:
+                review_at = now + REVIEW
                 self._review(now)
+                await self._show_all_counters()
 
     def _review(self, now: float) -> None:
         stats = self.link.stats
@@ -278,12 +287,18 @@ class Loop:
             self._report_overload()
             self.link.wake()
         for device, life in self._lives.items():
-            self._show_counters(device)
             item = device.plan.item(STATUS)
             patience = max(SILENCE, 5 * item.period * self.stretch if item else 0)
             if device.online and now - device.heard_at > patience:
                 life.lose(f"nothing has been heard from it for {patience:.0f} s. Check the line for noise and traffic.")
         self.memory.catch_up()
+
+    async def _show_all_counters(self) -> None:
+        """A few devices in each turn of the event loop, because every face hears of each."""
+        for number, device in enumerate(list(self.devices.values()), 1):
+            self._show_counters(device)
+            if number % _DEVICES_A_TURN == 0:
+                await asyncio.sleep(0)
 
     def _show_counters(self, device: Device) -> None:
         counters = {f"link/{name}": device.counters[name] & 0xFFFFFFFF for name in COUNTERS}

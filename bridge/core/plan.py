@@ -1,5 +1,6 @@
 """When each item of one device is next due, and when it is overdue."""
 
+import itertools
 import math
 from array import array
 from collections.abc import Iterator
@@ -61,6 +62,7 @@ class Plan:
         self._unpolled: set[int] = set()
         """Items that cost the line nothing just now: others keep them fresh, or the device lacks them."""
         self._firsts: list[int | None] = [None] * len(schedule.groups)
+        self._groups: tuple[tuple[Group, float], ...] | None = None
         if before:
             self._inherit(before)
 
@@ -124,11 +126,12 @@ class Plan:
             self._overdue_at[index] = math.inf
         return [self.schedule.items[index] for index in late]
 
-    def groups(self) -> Iterator[tuple[Group, float]]:
+    def groups(self) -> tuple[tuple[Group, float], ...]:
         """Each group that is polled, with the time its next reading should have arrived by."""
-        for group in self.schedule.groups:
-            if group.lane is not Lane.UNPOLLED:
-                yield group, self._due[self._first(group)]
+        if self._groups is None:
+            polled = (group for group in self.schedule.groups if group.lane is not Lane.UNPOLLED)
+            self._groups = tuple((group, self._due[self._first(group)]) for group in polled)
+        return self._groups
 
     def is_left_to_others(self, group: Group) -> bool:
         return self._first(group) in self._unpolled
@@ -148,8 +151,7 @@ class Plan:
         key = self.schedule.items[self._first(group)].key
         if not self.is_in_slots(key) or key in self.alone:
             return self.poll_of([key])
-        keys = [key, *self._companions(group, key, now)]
-        return self.poll_of(keys[: self.slots])
+        return self.poll_of([key, *itertools.islice(self._companions(group, key, now), self.slots - 1)])
 
     def poll_of(self, keys: list[Key]) -> Poll:
         """The request for one item, or for several variables that travel in slots."""
@@ -173,7 +175,7 @@ class Plan:
             if item.lane is Lane.FAST and self._due[index] <= due_by and self._can_share(item.key)
         ]
 
-    def _companions(self, lead: Group, key: Key, now: float) -> list[Key]:
+    def _companions(self, lead: Group, key: Key, now: float) -> Iterator[Key]:
         """A slot costs 9 characters and a request of its own 44, so variables that are nearly due come along."""
         found: list[tuple[bool, float, int]] = []
         sweeping = any(group.lane is Lane.BACKGROUND and due <= now for group, due in self.groups())
@@ -184,14 +186,14 @@ class Plan:
                 horizon = now + period if group is lead else -math.inf
             else:
                 horizon = now + period * (_EARLY_IN_A_SWEEP if sweeping else _EARLY)
-            if earliest <= horizon:
+            if earliest <= horizon and group.has_variables:
                 found += [
                     (group is not lead, (self._due[index] - now) / period, index)
                     for index in range(group.start, group.stop)
                     if self._due[index] <= (now if index in self._unpolled else horizon)
                 ]
         keys = (self.schedule.items[index].key for _, _, index in sorted(found))
-        return [other for other in keys if other != key and self._can_share(other)]
+        return (other for other in keys if other != key and self._can_share(other))
 
     def _can_share(self, key: Key) -> bool:
         return self.is_in_slots(key) and key not in self.alone
@@ -210,4 +212,4 @@ class Plan:
 
     def _set_due(self, index: int, when: float) -> None:
         self._due[index] = when
-        self._firsts[self.schedule.group_of[index]] = None
+        self._firsts[self.schedule.group_of[index]] = self._groups = None

@@ -58,6 +58,7 @@ class Group:
     eager: bool
     start: int
     stop: int
+    has_variables: bool
 
 
 @dataclass(frozen=True, slots=True)
@@ -110,9 +111,9 @@ class Schedule:
         self.groups: list[Group] = []
         self.group_of: list[int] = []
         for traits, members in itertools.groupby(self.items, lambda item: (item.lane, item.period, item.eager)):
-            start, count = len(self.group_of), len(list(members))
-            self.group_of += [len(self.groups)] * count
-            self.groups.append(Group(*traits, start, start + count))
+            start, keys = len(self.group_of), [item.key for item in members]
+            self.group_of += [len(self.groups)] * len(keys)
+            self.groups.append(Group(*traits, start, start + len(keys), any(isinstance(key, int) for key in keys)))
         self.demands = [self.demand(group, self.items[group.start : group.stop], self.slots) for group in self.groups]
 
     def demand(self, group: Group, items: Iterable[Item], slots: int) -> Demand:

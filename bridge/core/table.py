@@ -18,6 +18,12 @@ class Reading(NamedTuple):
     unit: str | None = None
 
 
+_Kept = tuple[Value, int, float, str | None]
+"""A reading in the table. The garbage collector passes over a plain tuple of plain values, and a plant has millions."""
+_STATUSES = {int(status): status for status in Status}
+_CODES = {status: code for code, status in _STATUSES.items()}
+
+
 class Listener:
     """A face's view of the table's changes. These are called on the hot path: they must be quick, and never raise."""
 
@@ -47,10 +53,10 @@ class DevicePoints:
         self._changed: dict[Point, None] = {}
 
     def reading(self, point: Point) -> Reading:
-        if point.word is None:
-            return self._readings[self.layout.index[point]]
-        value, quality, timestamp, _ = self._readings[self.layout.index[point.word]]
-        return Reading(bool(value >> (point.bit or 0) & 1) if isinstance(value, int) else None, quality, timestamp)
+        value, code, timestamp, unit = self._readings[self.layout.index[point.word or point]]
+        if point.word:
+            value, unit = bool(value >> (point.bit or 0) & 1) if isinstance(value, int) else None, None
+        return Reading(value, _STATUSES[code], timestamp, unit)
 
     def __getitem__(self, path: str) -> Reading:
         return self.reading(self.layout.all_by_path[path])
@@ -58,15 +64,16 @@ class DevicePoints:
     def set(self, point: Point, new: Reading) -> None:
         """For the core alone. Listeners hear of it at the next `publish`."""
         index = self.layout.index[point]
-        old, self._readings[index] = self._readings[index], new
-        if old.value == new.value and old.quality is new.quality and old.unit == new.unit:
+        value, code, _, unit = self._readings[index]
+        self._readings[index] = _kept(new)
+        if value == new.value and code == new.quality and unit == new.unit:
             return
         if index >= len(self.layout.points):
             return  # hidden
         self._changed[point] = None
         bits = self.layout.bits.get(point, ())
-        if bits and old.quality is new.quality and isinstance(old.value, int) and isinstance(new.value, int):
-            flipped = old.value ^ new.value
+        if bits and code == new.quality and isinstance(value, int) and isinstance(new.value, int):
+            flipped = value ^ new.value
             bits = [bit for bit in bits if flipped >> (bit.bit or 0) & 1]
         self._changed.update(dict.fromkeys(bits))
 
@@ -92,7 +99,7 @@ class DevicePoints:
         for index, point in enumerate(layout.all_points):
             before = old.all_by_path.get(point.path)
             if before and not point.word and (before.source, before.type) == (point.source, point.type):
-                readings[index] = self.reading(before)
+                readings[index] = _kept(self.reading(before))
         self.layout, self._readings = layout, readings
         for listener in self._table.listeners:
             listener.layout_changed(self, old)
@@ -111,10 +118,16 @@ class DevicePoints:
             listener.device_replaced(self)
 
 
-def _first_readings(layout: Layout, now: float) -> list[Reading]:
-    shared: dict[tuple[bool, str | None], Reading] = {}
+def _kept(reading: Reading) -> _Kept:
+    value, quality, timestamp, unit = reading
+    return value, _CODES[quality], timestamp, unit
+
+
+def _first_readings(layout: Layout, now: float) -> list[_Kept]:
+    shared: dict[tuple[bool, str | None], _Kept] = {}
     for key in {(point.readable, point.unit) for point in layout.all_points}:
-        shared[key] = Reading(None, Status.BadWaitingForInitialData if key[0] else Status.BadNotReadable, now, key[1])
+        quality = Status.BadWaitingForInitialData if key[0] else Status.BadNotReadable
+        shared[key] = _kept(Reading(None, quality, now, key[1]))
     return [shared[point.readable, point.unit] for point in layout.all_points]
 
 
