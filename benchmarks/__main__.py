@@ -4,6 +4,7 @@ import argparse
 import json
 import logging
 import shutil
+import signal
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
@@ -72,6 +73,7 @@ def _report(out: Path, into_docs: bool) -> None:
 def main() -> int:
     args, failures = _arguments(), 0
     logging.disable(logging.WARNING)  # sizing overloads its loops on purpose
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the children end too
     args.out.mkdir(parents=True, exist_ok=True)
     for name, run in _trials(args):
         print(f"{name} …", file=sys.stderr, flush=True)

@@ -62,7 +62,7 @@ def spread(name: str, seconds: list[float]) -> Figures:
 
 
 def wire_use(wire: list[Transaction], window: Window) -> Figures:
-    """A transaction's limit is its characters, the device's turnaround and RT2. It really lasts until the next begins."""
+    """A transaction's limit is its characters, the device's turnaround and RT2. It lasts until the next one."""
     loops = defaultdict(list)
     for transaction in wire:
         if window.holds(transaction.start):

@@ -23,7 +23,8 @@ from urllib.parse import urlsplit
 
 import paho.mqtt.client as paho
 import serial
-from asyncua import Server, ua
+from asyncua import ua
+from asyncua.server.server import Server
 from paho.mqtt.enums import CallbackAPIVersion
 
 from benchmarks.scenarios import PROFILE

@@ -12,7 +12,9 @@ import sys
 import time
 from typing import Any
 
-from asyncua import Client, ua
+from asyncua import ua
+from asyncua.client.client import Client
+from asyncua.ua.object_ids import ObjectIds
 
 from benchmarks.scenarios import POSITION, PROFILE
 from bridge.profiles.library import Library
@@ -41,14 +43,15 @@ async def _subscribe(client: Client, keys: list[str], only_good: bool) -> int:
     values = _FirstValues(len(nodes), only_good)
     subscription = await client.create_subscription(250, values)
     for first in range(0, len(nodes), _SUBSCRIBED_AT_ONCE):
-        await subscription.subscribe_data_change(nodes[first : first + _SUBSCRIBED_AT_ONCE], sampling_interval=0)
+        batch = nodes[first : first + _SUBSCRIBED_AT_ONCE]
+        await subscription.subscribe_data_change(batch, sampling_interval=ua.Double(0))
     await values.complete.wait()
     return len(nodes)
 
 
 async def _browse_all(client: Client) -> int:
     waiting, seen = [client.nodes.objects.nodeid], set()
-    hierarchical = ua.NodeId(ua.Int32(ua.ObjectIds.HierarchicalReferences))
+    hierarchical = ua.NodeId(ua.Int32(ObjectIds.HierarchicalReferences))
     while waiting:
         batch, waiting = waiting[:_BROWSED_AT_ONCE], waiting[_BROWSED_AT_ONCE:]
         asked = [ua.BrowseDescription(node, ua.BrowseDirection.Forward, hierarchical, True, 0, 63) for node in batch]

@@ -71,7 +71,7 @@ class Trial:
             figures["swept"] = self._wait_until_good(self._swept_last, scenario.devices) - starting.start
         window = self._measure()
         sent = self._send_commands()
-        windows = {"stall": window, "stall_starting": starting}
+        windows = {"stall": window}
         if scenario.heavy_clients:
             windows |= {f"stall_{job}": self._heavy_client(job) for job in ("browse", "subscribe")}
         figures["megabytes"] = max(subject.peak_megabytes() for subject in self._subjects)
@@ -125,7 +125,11 @@ class Trial:
         return wait_for(f"{path} of every device", look, PATIENCE)
 
     def _measure(self) -> Window:
-        groups = {"cpu": self._subjects, "broker_cpu": [self._broker], "plant_cpu": [self._plant]}
+        groups: dict[str, list[Process]] = {
+            "cpu": self._subjects,
+            "broker_cpu": [self._broker],
+            "plant_cpu": [self._plant],
+        }
         before = {name: sum(each.cpu_seconds() for each in group) for name, group in groups.items()}
         began = time.monotonic()
         time.sleep(self.scenario.seconds)
@@ -185,6 +189,8 @@ class Trial:
         figures |= analysis.delays("mqtt", wire, published, window) | analysis.delays("opcua", wire, queued, window)
         if not self.scenario.hart_ip:
             figures |= analysis.wire_use(wire, window)
+        # Until a loop has sent its first request, no line waits for the event loop.
+        stall_windows["stall_starting"] = Window(wire[0].start, window.start)
         for name, span in stall_windows.items():
             figures |= analysis.longest_stall(name, stalls, span)
         for name, topic in _BROKER_COUNTERS.items():
