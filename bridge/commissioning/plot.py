@@ -6,7 +6,6 @@ import textwrap
 from html import escape
 from typing import Any
 
-from bridge.commissioning.terminal import printable
 from bridge.commissioning.uploads import heading
 from bridge.text import printable
 
