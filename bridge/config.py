@@ -5,6 +5,7 @@ from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
+from unicodedata import normalize
 
 from pydantic import Field
 
@@ -136,7 +137,7 @@ def _between_tables(data: Mapping[str, Any], file: Path, library: Library | None
     url = _unique("the url", "put all devices of one line in one loop")
 
     def name_in(table: Mapping[str, Any]) -> str | None:
-        return table["name"].casefold() if isinstance(table.get("name"), str) else None
+        return normalize("NFC", table["name"]).casefold() if isinstance(table.get("name"), str) else None
 
     for i, user in enumerate(_tables(data.get("users"))):
         yield from user_name(name_in(user), ("users", i))

@@ -4,6 +4,7 @@ import codecs
 import difflib
 import json
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from enum import StrEnum
 from pathlib import Path
@@ -21,6 +22,8 @@ from pydantic import (
 )
 from pydantic import model_validator as _model_validator
 from pydantic_core import ErrorDetails
+
+from bridge.text import printable
 
 MAX_BYTES = 4_000_000
 MAX_DEPTH = 16
@@ -65,6 +68,7 @@ def _beside_file(value: object, info: ValidationInfo) -> Path:
 
 
 def _plain_name(name: str) -> str:
+    name = unicodedata.normalize("NFC", name)
     if not re.fullmatch(r"\w[\w.\- ]{0,63}", name) or name.endswith(" "):
         tidy = re.sub(r"[^\w.\-]+", "-", name).strip("-.")[:64] or "XV-101"
         raise ValueError(
@@ -98,7 +102,7 @@ def keyword_of(kind: type[StrEnum]) -> PlainValidator:
 def quote(value: object) -> str:
     """`value` as TOML would spell it, on one line and not too long."""
     text = json.dumps(value, ensure_ascii=False, default=str)
-    text = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text[:200])
+    text = printable(text[:200])
     return text if len(text) <= 80 else text[:79] + "…"
 
 
@@ -161,6 +165,9 @@ def decode(raw: bytes) -> str:
             text = raw.decode("utf-8")
         except UnicodeDecodeError:
             text = raw.removeprefix(codecs.BOM_UTF8).decode("cp1252")
+            # Western words have few such letters in a row. Cyrillic or Greek, read as Windows-1252, has nothing else.
+            if re.search("(?m)^[^#\n]*?[\xc0-\xff]{4}", text):
+                raise
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 

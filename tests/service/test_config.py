@@ -120,10 +120,14 @@ def test_any_encoding_and_letter_case_gives_the_same_profile(tmp_path):
         assert (layout.profile.manufacturer, point.role, point.readable) == ("Müller", "engineer", False)
 
 
+def test_a_name_is_the_same_with_its_accent_as_a_character_of_its_own(load):
+    assert load(CLEAN.replace("ü", "u\u0308")).gateway.name == "Süd"
+
+
 def test_true_is_left_alone_in_text_comments_and_keys(tmp_path):
     (file := tmp_path / "a.toml").write_text(
-        "a = [TRUE, 'x = True', \"\\\" = True\", \"\"\"\nb = True \"\"\", '''\nc = FALSE''', { True = False }]  # it's\n"
-        "False.x = False"
+        "a = [TRUE, 'x = True', \"\\\" = True\", \"\"\"\nb = True \"\"\", '''\nc = FALSE''', { True = False }]"
+        "  # it's\nFalse.x = False"
     )
     texts = ["x = True", '" = True', "b = True ", "c = FALSE"]
     assert toml_input.read(file) == {"a": [True, *texts, {"True": False}], "False": {"x": False}}
@@ -146,6 +150,7 @@ MISTAKES = [
     (CLEAN + 'exclude = ["paramters"]', "loops[0].devices[0].exclude", "matches no point"),
     ("", "the file is empty", "It needs [gateway]"),
     (codecs.BOM_UTF8 + b"# nothing\r\n", "the file is empty", "It needs [gateway]"),
+    (CLEAN.partition("\n")[2].replace("Süd", "Насосная").encode("cp1251"), "not text", "save it as UTF-8"),
     (b"\x81\x8d", "not text", "save it as UTF-8"),
     ("#" * 4_000_001, "larger than", "4,000,000 bytes"),
     ("a = " + "[" * 17 + "1" + "]" * 17, "nested deeper", "16 levels"),
