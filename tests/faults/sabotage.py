@@ -3,12 +3,12 @@
 BUGS = {
     "readings never become overdue": (
         1,
-        ["endless_preambles"],
+        ["busy_for_ever"] * 2,
         "from bridge.core.readings import Readings; Readings.expire = lambda self, now: None",
     ),
     "every device is writable": (
         2,
-        [],
+        ["discard_write"] * 3,
         "from bridge.core.settings import DeviceSettings as D; D.writable = property(lambda self: True)",
     ),
     "a cold start goes unnoticed": (
@@ -18,7 +18,7 @@ BUGS = {
     ),
     "every role may do everything": (
         4,
-        [],
+        ["discard_write"] * 3,
         "from bridge.profiles.model import Role; Role.allows = lambda self, needed: True",
     ),
     "every read-back agrees": (

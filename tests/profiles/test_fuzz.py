@@ -2,6 +2,7 @@
 
 import copy
 import json
+import os
 import random
 import tomllib
 from datetime import date, time
@@ -18,7 +19,7 @@ from bridge.sim.devices.template import Template
 from bridge.toml_input import InputError
 from tests.support.profile_files import described, to_toml
 
-ROUNDS = 40
+ROUNDS = int(os.environ.get("HART_FUZZ_ROUNDS", 40))
 ODD = [0, 1, -1, 3, 9, 42, 48, 50, 246, 255, 256, 2**32, 2**63 - 1, 0.5, 1e308, float("nan"), float("inf"), True, False]
 ODD += ["", "$now", "$x", "bool", "unit", "device", "index", "a\0b", "{", "packed", "dmy", "s8", "variables/commands"]
 ODD += [[], {}, [[]], [1, "a"], [0, 1], {"0": "a"}, date(2026, 1, 5), time(8)]
