@@ -126,7 +126,7 @@ def test_a_name_is_the_same_with_its_accent_as_a_character_of_its_own(load):
 
 def test_true_is_left_alone_in_text_comments_and_keys(tmp_path):
     (file := tmp_path / "a.toml").write_text(
-        "a = [TRUE, 'x = True', \"\\\" = True\", \"\"\"\nb = True \"\"\", '''\nc = FALSE''', { True = False }]"
+        'a = [TRUE, \'x = True\', "\\" = True", """\nb = True """, \'\'\'\nc = FALSE\'\'\', { True = False }]'
         "  # it's\nFalse.x = False"
     )
     texts = ["x = True", '" = True', "b = True ", "c = FALSE"]
