@@ -23,7 +23,7 @@ SHORTEST_STALL = 0.002
 def note_stalls(log: TextIO) -> None:
     """A stall is a time in which the event loop does not look at its ports: from one select() to the next."""
     select = selectors.DefaultSelector.select
-    since, cpu_since, collecting = math.inf, 0.0, 0.0
+    since, cpu_since, collecting, collecting_since = math.inf, 0.0, 0.0, 0.0
 
     def timed_select(selector: selectors.DefaultSelector, timeout: float | None = None) -> Any:
         nonlocal since, cpu_since, collecting
@@ -37,8 +37,10 @@ def note_stalls(log: TextIO) -> None:
         return ready
 
     def time_collector(phase: str, details: dict[str, int]) -> None:
-        nonlocal collecting
-        collecting += time.thread_time() * (1 if phase == "stop" else -1)
+        nonlocal collecting, collecting_since
+        if phase == "stop":
+            collecting += time.thread_time() - collecting_since
+        collecting_since = time.thread_time()
 
     selectors.DefaultSelector.select = timed_select  # type: ignore[method-assign, assignment]
     gc.callbacks.append(time_collector)

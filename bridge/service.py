@@ -5,6 +5,7 @@ import gc
 import logging
 import signal
 import socket
+import sys
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -53,6 +54,17 @@ def _endpoint_problems(old: Config, new: Config) -> Iterator[str]:
             socket.create_server((new.opcua.host, new.opcua.port), family=family).close()
         except OSError as error:
             yield f"{new.file}: opcua.endpoint: {error.strerror}; free that port, or choose another"
+
+
+def _shorten_pauses() -> None:
+    """Keeps the garbage collector and other threads from holding up the event loop."""
+    # What exists now stays for good. Left to the collector, it would be searched again and again.
+    gc.collect()
+    gc.freeze()
+    # A full collection takes longer than HOLD in a large plant, and finds little: make it 20 times as rare.
+    gc.set_threshold(700, 10, 200)
+    # The event loop waits this long for a busy thread after each system call.
+    sys.setswitchinterval(0.0005)
 
 
 class Service:
@@ -112,9 +124,7 @@ class Service:
         await self.gateway.prepare(self.config.loops)
         for name, make in self._wanted_faces(self.config):
             await self._start_face(name, make())
-        # What exists now stays for good. Left to the collector, it would be searched again and again.
-        gc.collect()
-        gc.freeze()
+        _shorten_pauses()
         self.gateway.start_loops()
         self.ready.set()
         systemd.notify("READY=1")

@@ -25,6 +25,8 @@ from bridge.profiles.model import Role
 
 STOP_SECONDS = 1.2
 """For commands under way and the transactions in hand. A full Command 9 takes 1.05 s."""
+_START_SPACING = 0.02
+"""Seconds between the starts of two loops. A device's first replies change hundreds of points each."""
 
 
 class Gateway:
@@ -72,7 +74,7 @@ class Gateway:
 
     def start_loops(self) -> None:
         for number, loop in enumerate(self.loops.values()):
-            loop.start(phase=number / len(self.loops))
+            loop.start(delay=number * _START_SPACING, phase=number / len(self.loops))
 
     async def configure(self, loops: Sequence[LoopSettings], library: Library) -> None:
         """Changes to these loops. One whose settings and profiles are the same goes on undisturbed."""

@@ -117,15 +117,15 @@ class Loop:
         active = now - max(self.master.turned_at, self._heard_at) < STALL
         return now - self._ticked_at < STALL and (idle or active)
 
-    def start(self, phase: float = 0.0) -> None:
-        """Opens the link, unless that has been done.
+    def start(self, delay: float = 0.0, phase: float = 0.0) -> None:
+        """Opens the link after `delay`, unless that has been done.
 
         `phase`, from 0 to 1, shifts its timers. Loops that kept step would all want the event loop at one moment.
         """
         if self._started:
             return
         self._started, self._ticked_at = True, self.now()
-        self.tasks.spawn(self._serve(phase))
+        self.tasks.spawn(self._serve(delay))
         self.tasks.spawn(self._tick(phase))
         if self.settings.discover and not self.settings.listen_only:
             self.tasks.spawn(self._discover())
@@ -225,8 +225,8 @@ class Loop:
         for life in self._lives.values():
             life.nudge()
 
-    async def _serve(self, phase: float) -> None:
-        await asyncio.sleep(phase * TICK)
+    async def _serve(self, delay: float) -> None:
+        await asyncio.sleep(delay)
         await self.link.run(self.master)
         raise RuntimeError(f"the link of {self.name} has ended")
 
