@@ -16,9 +16,10 @@ from typing import NamedTuple
 
 from benchmarks.scenarios import POSITION_CODE, POSITION_STEPS, PROFILE, TORQUE_CODE, Scenario
 from bridge.hart.frame import Frame, Kind, Master
+from bridge.hart.hartip import Message
 from bridge.sim.base import WireDevice
 from bridge.sim.devices import make_device
-from bridge.sim.hartip_server import HartIpServer
+from bridge.sim.hartip_server import HartIpServer, Peer
 from bridge.sim.line import Line
 from bridge.sim.ports import PtyPort
 
@@ -73,6 +74,15 @@ class Valve:
         return self._device.burst(master, now)
 
 
+class _Multiplexer(HartIpServer):
+    def __init__(self, valves: list[WireDevice], answer_ms: float) -> None:
+        super().__init__(valves, gateway=True)
+        self._answer_ms = answer_ms
+
+    def handle(self, peer: Peer, message: Message) -> None:
+        asyncio.get_running_loop().call_later(self._answer_ms / 1000, super().handle, peer, message)
+
+
 def _timed_line(valves: list[WireDevice], number: int, bunch_ms: float, log: list[tuple[object, ...]]) -> Line:
     # Real adapters and devices do not keep step with those of other loops.
     turnaround = random.Random(number).uniform(2, 4) if number else 3
@@ -99,7 +109,7 @@ async def _serve(scenario: Scenario, log: list[tuple[object, ...]]) -> None:
                 for address, name in enumerate(scenario.names(number))
             ]
             if scenario.hart_ip:
-                url = (await stack.enter_async_context(HartIpServer(valves, gateway=True))).url
+                url = (await stack.enter_async_context(_Multiplexer(valves, scenario.answer_ms))).url
             else:
                 url = (
                     await stack.enter_async_context(PtyPort(_timed_line(valves, number, scenario.bunch_ms, log)))

@@ -172,7 +172,7 @@ def tables(results: Results) -> dict[str, str]:
             ([name, *(_cell(figures, form) for form in growth_forms.values())] for name, figures in growth if figures),
         ),
         "limit": _rows(
-            {"flat out": of("flat-out"), "2,560 devices, default rates": of("hart-ip-2560")},
+            {"flat out": of("flat-out"), "2,560 devices": of("hart-ip-2560")},
             {
                 "readings a second": "{readings_per_second:,.0f}",
                 "transactions a second": "{transactions_per_second:,.0f}",
@@ -180,7 +180,6 @@ def tables(results: Results) -> dict[str, str]:
                 "CPU: bridge / simulator / broker": "{cpu:.0f} / {plant_cpu:.0f} / {broker_cpu:.0f} %",
                 "reply to MQTT subscriber, median / p99": "{mqtt_median:.1f} / {mqtt_p99:.1f} ms",
                 "positions that arrived over MQTT / did not": "{mqtt_count:,.0f} / {mqtt_missing:,.0f}",
-                "start to every parameter read": "{swept:.0f} s",
             },
         ),
         "gateways": _rows(

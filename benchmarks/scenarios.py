@@ -19,6 +19,8 @@ class Scenario:
     """The length of the measured window."""
     bunch_ms: float = 0
     hart_ip: bool = False
+    answer_ms: float = 0
+    """How long a HART-IP gateway takes. At 60 ms it carries about as much as 16 serial loops."""
     fast_period: float | None = None
     gateways: int = 1
     commands: int = 0
@@ -39,12 +41,12 @@ class Scenario:
 SCENARIOS = {
     scenario.name: scenario
     for scenario in (
-        Scenario("serial-1", 1, 1, 60, commands=18, with_baseline=True),
-        Scenario("serial-16", 4, 4, 25, bunch_ms=16, with_baseline=True),
-        Scenario("serial-256", 64, 4, 60, bunch_ms=16, heavy_clients=True, with_baseline=True),
-        Scenario("hart-ip-256", 4, 64, 20, hart_ip=True),
-        Scenario("hart-ip-2560", 40, 64, 20, hart_ip=True),
-        Scenario("flat-out", 16, 4, 20, hart_ip=True, fast_period=0.01),
-        Scenario("four-gateways", 64, 4, 30, bunch_ms=16, gateways=4),
+        Scenario("serial-1", 1, 1, 45, commands=15, with_baseline=True),
+        Scenario("serial-16", 4, 4, 20, bunch_ms=16, with_baseline=True),
+        Scenario("serial-256", 64, 4, 45, bunch_ms=16, heavy_clients=True, with_baseline=True),
+        Scenario("hart-ip-256", 4, 64, 20, hart_ip=True, answer_ms=60),
+        Scenario("hart-ip-2560", 40, 64, 20, hart_ip=True, answer_ms=60),
+        Scenario("flat-out", 16, 4, 15, hart_ip=True, fast_period=0.01),
+        Scenario("four-gateways", 64, 4, 25, bunch_ms=16, gateways=4),
     )
 }

@@ -17,11 +17,11 @@ from tests.support.plant import running
 from tests.support.virtual import VirtualLoop
 
 DEVICE_COUNTS = (1, 2, 4, 8, 16)
-_ROUNDS = 100
+_ROUNDS = 50
 
 
 async def _measure(count: int, folder: Path) -> Figures:
-    """From the start, through the first reading of every parameter, and for a hundred rounds beyond."""
+    """From the start, through the first reading of every parameter, and for fifty rounds beyond."""
     now = asyncio.get_running_loop().time
     read_at: dict[bytes, list[float]] = defaultdict(list)
 

@@ -17,17 +17,15 @@ from benchmarks.analysis import Arrival, Figures, Stall, Window, Write
 from benchmarks.plant import Transaction
 from benchmarks.processes import BenchmarkError, Broker, Process, Subscriber, free_port, wait_for
 from benchmarks.scenarios import BRIDGE, POSITION, PROFILE, Scenario
-from bridge.core.schedule import Lane, schedule_for
-from bridge.profiles.library import Library
 
 PATIENCE = 300.0
-"""Seconds for a start, a first sweep or a client's job."""
+"""Seconds for a start or a client's job."""
 WRITES = (
     Write("setting", "variables/dead_band", ("2", "3"), None, (129, "04")),
     Write("set_point", "variables/position_request", ("40", "60"), (7, ""), (129, "03")),
     Write("esd", "variables/commands/esd", ("true", "false"), (9, "00"), (129, "00")),
 )
-_BROKER_COUNTERS = {"messages": "$SYS/broker/publish/messages/received", "bytes": "$SYS/broker/bytes/received"}
+_BROKER_COUNTERS = {"messages": "$SYS/broker/messages/received", "bytes": "$SYS/broker/bytes/received"}
 _RETAINED = "$SYS/broker/retained messages/count"
 
 
@@ -48,27 +46,21 @@ def _configuration(scenario: Scenario, gateway: int, places: list[dict[str, Any]
 class Trial:
     def __init__(self, scenario: Scenario, subject: str, folder: Path, stack: contextlib.ExitStack) -> None:
         self.scenario, self.subject, self.folder, self._stack = scenario, subject, folder, stack
-        layout = Library().layout_of(PROFILE)
-        self.figures: Figures = {"devices": scenario.devices, "points": len(layout.points)}
-        sweep = [item for item in schedule_for(layout, ()).items if item.lane is Lane.BACKGROUND]
-        self._swept_last = sweep[-1].points[0].path
-        self._good_at: dict[str, dict[str, float]] = {POSITION: {}, self._swept_last: {}, "state": {}}
+        self.figures: Figures = {"devices": scenario.devices}
+        self._good_at: dict[str, dict[str, float]] = {POSITION: {}, "state": {}}
         self._subjects: list[Process] = []
         self._urls: list[str] = []
 
         self._broker = stack.enter_context(Broker(folder))
         wait_for("the broker's start", lambda: self._broker.is_listening() or None, 30)
-        filters = ["hart/+/state", f"hart/+/+/{POSITION}", f"hart/+/+/{self._swept_last}", "hart/+/+/result"]
+        filters = ["hart/+/state", f"hart/+/+/{POSITION}", "hart/+/+/result"]
         filters += [*_BROKER_COUNTERS.values(), _RETAINED]
         self._subscriber = stack.enter_context(Subscriber(folder, self._broker.port, filters))
         self._plant = self._python("plant", "plant", json.dumps(asdict(scenario)), folder / "wire.json")
 
     def run(self) -> Figures:
         scenario, figures = self.scenario, self.figures
-        starting = self._start()
-        if scenario.hart_ip:
-            # A network has no wire's limit, so the first reading of all parameters runs flat out.
-            figures["swept"] = self._wait_until_good(self._swept_last, scenario.devices) - starting.start
+        self._start()
         window = self._measure()
         sent = self._send_commands()
         windows = {"stall": window}
@@ -87,7 +79,7 @@ class Trial:
     def _python(self, name: str, module: str, *arguments: object) -> Process:
         return self._stack.enter_context(Process.python(self.folder, name, module, *arguments))
 
-    def _start(self) -> Window:
+    def _start(self) -> None:
         """Until every position is Good on both faces, and every gateway says that its retained topics are complete."""
         scenario, watchers, files = self.scenario, [], []
         places = wait_for("the plant's start", self._plant.answer, PATIENCE)
@@ -107,10 +99,8 @@ class Trial:
         polled = self._wait_until_good(POSITION, scenario.devices)
         online = self._wait_until_good("state", scenario.gateways)
         served = [wait_for("the first values over OPC UA", watcher.answer, PATIENCE)["done"] for watcher in watchers]
-        starting = Window(began, max(polled, online, *served))
-        self.figures |= {"start": starting.seconds, "start_polled": polled - began}
+        self.figures |= {"start": max(polled, online, *served) - began, "start_polled": polled - began}
         self.figures["start_cpu"] = sum(subject.cpu_seconds() for subject in self._subjects)
-        return starting
 
     def _wait_until_good(self, path: str, count: int) -> float:
         def look() -> float | None:
