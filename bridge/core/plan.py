@@ -16,7 +16,7 @@ _AT_ONCE = -2e9
 _NEVER_READ = -1e9
 _EARLY, _EARLY_IN_A_SWEEP = 0.25, 0.7
 """In periods: how long before its time a variable may take a spare slot. In a sweep, each request saved counts."""
-_BURST_GRACE = 1.5
+_BURST_GRACE = 1.25
 """In periods. What somebody else keeps fresh is left to them this long, which is still well before it is overdue."""
 
 

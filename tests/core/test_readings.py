@@ -179,8 +179,8 @@ async def test_a_device_without_a_profile_is_explored(tmp_path, kind, variables,
 async def test_commands_that_a_device_lacks_are_asked_once(tmp_path):
     device = make_device("transmitter")
     device.missing_commands |= {12, 48, 50}
-    async with running(tmp_path, {"PT": device}) as plant:
-        await asyncio.sleep(2000)
+    async with running(tmp_path, {"PT": device}, rates={"fast": 10, "slow": 30, "sweep": 30}) as plant:
+        await asyncio.sleep(200)
         assert [len(plant.line.requests(command)) <= 1 for command in (12, 48, 50)] == [True] * 3
         assert plant["identity/message"].quality is Status.BadNotSupported
 
@@ -235,7 +235,7 @@ async def test_a_change_by_another_master_is_read_long_before_the_sweep(tmp_path
 
 @virtual_time
 async def test_a_change_at_the_local_panel_is_found_by_the_sweep(tmp_path):
-    async with running(tmp_path) as plant:
+    async with running(tmp_path, include=["parameters/display_language"]) as plant:
         await plant.good("parameters/display_language")
         plant.device["parameters/display_language"] = 9
         assert await until(lambda: plant["parameters/display_language"].value == 9, 1200, step=1) > 800

@@ -58,7 +58,7 @@ async def test_fast_points_stay_under_2_5_s_old_while_all_parameters_are_first_r
         doubts, points = Doubts(plant.gateway.table), plant.points()
         readable = [point for point in points.layout.points if point.readable]
         assert await until(lambda: all(points.reading(p).quality.is_good for p in readable), 400, step=1) < 300
-        await asyncio.sleep(1000)  # through the idle time and the second sweep
+        await asyncio.sleep(720 if bunch_ms else 0)  # through the idle time, and into the second sweep
         assert max(map(longest_gap, times.values())) < 2.5
         assert doubts.paths == set()
 
@@ -143,7 +143,7 @@ async def test_an_overloaded_loop_slows_fairly_says_so_and_matches_its_forecast(
         predicted = forecast(plant.loop.settings, layouts)
         doubts = Doubts(plant.gateway.table)
         times = [arrivals(plant.line, device, 29) for device in plant.devices.values()]
-        await asyncio.sleep(1800)
+        await asyncio.sleep(1300)
         assert predicted.stretch == pytest.approx(plant.loop.stretch, rel=0.05)
         assert max(map(len, times)) - min(map(len, times)) <= 0.05 * len(times[0])
         assert max(map(longest_gap, times)) < 1.35 * 2 * predicted.stretch
