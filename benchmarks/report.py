@@ -77,8 +77,9 @@ def _target_row(target: _Target, results: Results) -> list[str]:
 
 
 def _large_plant(figures: Figures) -> Figures:
+    """Rounded to two digits."""
     scaled = ("retained", "broker_megabytes", "messages_per_second", "bytes_per_second", "broker_cpu", "devices")
-    return {key: figures[key] * LARGE_PLANT / figures["devices"] for key in scaled if key in figures}
+    return {key: float(f"{figures[key] * LARGE_PLANT / figures['devices']:.2g}") for key in scaled if key in figures}
 
 
 def tables(results: Results) -> dict[str, str]:
@@ -109,7 +110,7 @@ def tables(results: Results) -> dict[str, str]:
         for who in (BRIDGE, BASELINE)
     }
     commands = {
-        kind.name.replace("_", " "): {key.removeprefix(f"{kind.name}_"): value for key, value in of(_ONE).items()}
+        f"`{kind.path}`": {key.removeprefix(f"{kind.name}_"): value for key, value in of(_ONE).items()}
         for kind in WRITES
     }
     phases = {
@@ -195,12 +196,7 @@ def tables(results: Results) -> dict[str, str]:
             },
         ),
         "broker": _rows(
-            {
-                "measured, serial": shared,
-                "scaled, serial": _large_plant(shared),
-                "measured, HART-IP": of("hart-ip-2560"),
-                "scaled, HART-IP": _large_plant(of("hart-ip-2560")),
-            },
+            {"measured": shared, "scaled": _large_plant(shared)},
             {
                 "devices": "{devices:,.0f}",
                 "retained topics": "{retained:,.0f}",
