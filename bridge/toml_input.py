@@ -168,6 +168,9 @@ def decode(raw: bytes) -> str:
             # Western words have few such letters in a row. Cyrillic or Greek, read as Windows-1252, has nothing else.
             if re.search("(?m)^[^#\n]*?[\xc0-\xff]{4}", text):
                 raise
+            # UTF-8 with a stray byte in it would come out with every accent garbled.
+            if not raw.removeprefix(codecs.BOM_UTF8).decode("utf-8", "ignore").isascii():
+                raise
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 

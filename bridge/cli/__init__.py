@@ -33,6 +33,8 @@ COMMANDS = (
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    if reconfigure := getattr(sys.stdout, "reconfigure", None):
+        reconfigure(errors="backslashreplace")  # a terminal that has no ° or Ω
     parser = Parser(
         prog="hart-bridge",
         description="Brings HART field devices to OPC UA and MQTT.",

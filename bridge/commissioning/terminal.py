@@ -30,8 +30,6 @@ def run(work: Coroutine[Any, Any, int]) -> int:
     """The core's log is for a service. A command says what is wrong in its own words."""
     core, quiet = logging.getLogger("bridge"), logging.NullHandler()
     core.addHandler(quiet)
-    if reconfigure := getattr(sys.stdout, "reconfigure", None):
-        reconfigure(errors="backslashreplace")  # a terminal that has no ° or Ω
     try:
         return asyncio.run(_until_signal(work))
     finally:

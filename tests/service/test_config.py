@@ -2,6 +2,7 @@
 
 import codecs
 import functools
+import io
 import re
 from datetime import datetime
 
@@ -151,6 +152,7 @@ MISTAKES = [
     ("", "the file is empty", "It needs [gateway]"),
     (codecs.BOM_UTF8 + b"# nothing\r\n", "the file is empty", "It needs [gateway]"),
     (CLEAN.partition("\n")[2].replace("Süd", "Насосная").encode("cp1251"), "not text", "save it as UTF-8"),
+    (CLEAN.encode() + b"# caf\xe9\n", "not text", "save it as UTF-8"),
     (b"\x81\x8d", "not text", "save it as UTF-8"),
     ("#" * 4_000_001, "larger than", "4,000,000 bytes"),
     ("a = " + "[" * 17 + "1" + "]" * 17, "nested deeper", "16 levels"),
@@ -237,3 +239,10 @@ def test_the_manual_lists_every_key():
 def test_a_missing_file_is_named(tmp_path):
     with pytest.raises(InputError, match=r"nope\.toml: cannot be read: No such file"):
         load_config(tmp_path / "nope.toml")
+
+
+def test_a_name_that_the_terminal_cannot_show_is_spelt_out(tmp_path, monkeypatch):
+    (tmp_path / "Süd.toml").write_text(CLEAN, encoding="utf-8")
+    monkeypatch.setattr("sys.stdout", terminal := io.TextIOWrapper(io.BytesIO(), encoding="ascii"))
+    assert main(["check", str(tmp_path / "Süd.toml")]) == 0
+    assert rb"S\xfcd.toml is valid" in terminal.buffer.getvalue()
