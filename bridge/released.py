@@ -13,10 +13,14 @@ from types import ModuleType
 from typing import Any, TypeVar, cast
 
 MODULES = {
-    "commissioning.parameter_set": "commissioning.sets.parameter_set",
+    "commissioning.cells": "core.documents.cells",
+    "commissioning.parameter_set": "core.documents.parameter_set",
+    "commissioning.plot": "reports.plot",
     "commissioning.restoring": "commissioning.sets.restoring",
     "commissioning.set_commands": "commissioning.sets.commands",
-    "commissioning.set_files": "commissioning.sets.files",
+    "commissioning.set_files": "core.documents.set_files",
+    "commissioning.uploads": "reports.uploads",
+    "commissioning.values": "core.documents.values",
     "control.desk": "control.local_access",
     "core.actions": "core.writing.steps.actions",
     "core.audit": "core.records.audit",

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from bridge.commissioning.survey import Survey
-from bridge.commissioning.values import counted
+from bridge.core.documents.values import counted
 from bridge.hart.frame import Master
 
 _STRAY_BYTES = 3

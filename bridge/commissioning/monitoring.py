@@ -12,7 +12,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import TypeVar
 
-from bridge.commissioning import outputs, terminal, values
+from bridge.commissioning import outputs, terminal
 from bridge.commissioning.dissect import Item, Roster, set_bits
 from bridge.commissioning.target import config_from, is_url, loop_from
 from bridge.config import Config
@@ -21,6 +21,7 @@ from bridge.control.client import Client
 from bridge.control.direct import recall
 from bridge.control.peers import state_dir_holding
 from bridge.control.traffic import Feed, Heard, Known
+from bridge.core.documents import values
 from bridge.core.records.audit import SECRET
 from bridge.core.settings import LoopSettings
 from bridge.hart.frame import Frame, Kind

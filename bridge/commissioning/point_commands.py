@@ -7,9 +7,9 @@ import time
 from collections.abc import Awaitable
 from typing import Any
 
-from bridge.commissioning import terminal, values
+from bridge.commissioning import terminal
 from bridge.commissioning.target import Target, reach
-from bridge.commissioning.uploads import table_of
+from bridge.core.documents import values
 from bridge.core.points.quality import Status
 from bridge.core.points.table import Reading
 from bridge.core.records.audit import SECRET
@@ -18,6 +18,7 @@ from bridge.profiles.checking import coerce
 from bridge.profiles.layout import describe_action
 from bridge.profiles.model import Action, Point, Role
 from bridge.profiles.standard_actions import START_LOOP_TEST
+from bridge.reports.uploads import table_of
 from bridge.toml_input import InputError, nearest, quote
 
 DEFAULT_PATTERNS = ("dynamic", "status/health")

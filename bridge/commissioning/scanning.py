@@ -13,7 +13,7 @@ from bridge.commissioning import outputs, starter, terminal
 from bridge.commissioning.diagnosis import diagnose
 from bridge.commissioning.survey import Sighting, Survey
 from bridge.commissioning.target import loop_from
-from bridge.commissioning.values import counted
+from bridge.core.documents.values import counted
 from bridge.core.polling.discovery import ADDRESSES
 from bridge.mqtt.settings import Broker
 from bridge.profiles.library import Library

@@ -6,12 +6,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bridge.commissioning import values
-from bridge.commissioning.cells import Plain, csv_text, guard, unguard
-from bridge.commissioning.plot import curve_svg
-from bridge.commissioning.sets.files import MAX_BYTES, load_set
+from bridge.core.documents import values
+from bridge.core.documents.cells import Plain, csv_text, guard, unguard
+from bridge.core.documents.set_files import MAX_BYTES, load_set
 from bridge.profiles.codecs import ValueType
 from bridge.profiles.model import Spec
+from bridge.reports.plot import curve_svg
 from bridge.toml_input import InputError, decode
 from tests.support.cabinet import LIBRARY
 

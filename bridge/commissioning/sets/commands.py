@@ -8,19 +8,21 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from bridge.commissioning import outputs, terminal, uploads, values
-from bridge.commissioning.plot import curve_svg
+from bridge.commissioning import outputs, terminal
 from bridge.commissioning.point_commands import confirm_action
-from bridge.commissioning.sets import parameter_set, restoring
-from bridge.commissioning.sets.files import load_set
-from bridge.commissioning.sets.parameter_set import KIND, Difference, Entry, ParameterSet, differences, mismatch
+from bridge.commissioning.sets import restoring
 from bridge.commissioning.target import Target, reach
 from bridge.control.access import AccessError
+from bridge.core.documents import parameter_set, values
+from bridge.core.documents.parameter_set import KIND, Difference, Entry, ParameterSet, differences, mismatch
+from bridge.core.documents.set_files import load_set
 from bridge.core.points.quality import Status
 from bridge.core.writing.outcome import Outcome
 from bridge.profiles.layout import Layout
 from bridge.profiles.library import Library
 from bridge.profiles.model import Action, Point
+from bridge.reports import uploads
+from bridge.reports.plot import curve_svg
 from bridge.text import printable
 from bridge.toml_input import InputError, nearest, quote
 

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 from bridge.commissioning.point_commands import awaited
-from bridge.commissioning.sets.parameter_set import Difference, ParameterSet, differences, entry_of, same_value
 from bridge.commissioning.target import Target
-from bridge.commissioning.values import same_symbol
+from bridge.core.documents.parameter_set import Difference, ParameterSet, differences, entry_of, same_value
+from bridge.core.documents.values import same_symbol
 from bridge.core.points.quality import Status
 from bridge.core.writing.outcome import Outcome, Progress
 from bridge.profiles.checking import coerce

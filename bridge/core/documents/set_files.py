@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from bridge import toml_input
-from bridge.commissioning import cells, values
-from bridge.commissioning.sets.parameter_set import ABOUT, FORMAT, KIND, Entry, ParameterSet
+from bridge.core.documents import cells, values
+from bridge.core.documents.parameter_set import ABOUT, FORMAT, KIND, Entry, ParameterSet
 from bridge.profiles.checking import NOW, OutOfRange, coerce
 from bridge.profiles.codecs import Value, ValueType
 from bridge.profiles.layout import Layout

@@ -3,7 +3,7 @@
 import itertools
 from typing import Any
 
-from bridge.commissioning.cells import csv_text
+from bridge.core.documents.cells import csv_text
 
 FORMAT = 1
 Rows = list[list[Any]]

@@ -6,7 +6,7 @@ import textwrap
 from html import escape
 from typing import Any
 
-from bridge.commissioning.uploads import heading
+from bridge.reports.uploads import heading
 from bridge.text import printable
 
 _WIDTH, _LEFT, _RIGHT = 900, 80, 870

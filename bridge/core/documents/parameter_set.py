@@ -5,8 +5,8 @@ import time
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
-from bridge.commissioning import values
-from bridge.commissioning.cells import Plain, csv_text, guard
+from bridge.core.documents import values
+from bridge.core.documents.cells import Plain, csv_text, guard
 from bridge.core.points.quality import Status
 from bridge.core.points.table import Reading
 from bridge.profiles.codecs import Value

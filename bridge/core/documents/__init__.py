@@ -1,0 +1,1 @@
+"""Values, cells and parameter sets, as people read and edit them."""
