@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Hashable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 from unicodedata import normalize
@@ -10,10 +10,13 @@ from unicodedata import normalize
 from pydantic import Field
 
 from bridge import toml_input
+from bridge.core.assets import problems as journal_problems
+from bridge.core.assets.drift import load_approved
+from bridge.core.documents.parameter_set import other_profile
 from bridge.core.points.patterns import matcher
 from bridge.core.points.selection import select
 from bridge.core.secrets import HasPassword
-from bridge.core.settings import DeviceSettings, GatewaySettings, LoopSettings
+from bridge.core.settings import DeviceSettings, GatewaySettings, JournalSettings, LoopSettings
 from bridge.core.users import User
 from bridge.core.writing import watchdog
 from bridge.core.writing.steps.login import credentials
@@ -39,6 +42,7 @@ class Settings(Table):
     opcua: OpcUaSettings | None = None
     mqtt: MqttSettings | None = None
     web: WebSettings | None = None
+    journal: JournalSettings = Field(default_factory=JournalSettings)
     users: list[User] = Field(default_factory=list, max_length=1000)
     loops: list[LoopSettings] = Field(max_length=MAX_LOOPS)
 
@@ -53,6 +57,7 @@ class Config:
     users: list[User]
     loops: list[LoopSettings]
     library: Library
+    journal: JournalSettings = field(default_factory=JournalSettings)
 
 
 def load_config(file: Path) -> Config:
@@ -100,6 +105,20 @@ def secret_problems(config: Config) -> list[str]:
     return problems
 
 
+def approved_problems(config: Config) -> list[str]:
+    """What is wrong with the approved sets. The service starts in spite of it, with their points Bad."""
+    devices = [(i, j, device) for i, loop in enumerate(config.loops) for j, device in enumerate(loop.devices)]
+    files = (device.approved for _, _, device in devices if device.approved and config.journal.enabled)
+    loaded, profiles, problems = load_approved(files, config.library), config.library.profiles, list[str]()
+    for i, j, device in devices:
+        found, place = loaded.get(device.approved) if device.approved else None, ("loops", i, "devices", j, "approved")
+        if isinstance(found, InputError):
+            problems += (problem(config.file, place, text) for text in found.problems)
+        elif found and device.profile and (why := other_profile(found.layout.profile, profiles[device.profile])):
+            problems.append(problem(config.file, place, f"{device.approved} does not fit: {why}"))
+    return problems
+
+
 def _spell_profiles(data: Mapping[str, Any], library: Library) -> None:
     """A profile's name is a keyword like any other: this gives it the letter case that the library has."""
     names = {name.casefold(): name for name in library.profiles}
@@ -144,6 +163,8 @@ def _between_tables(data: Mapping[str, Any], file: Path, library: Library | None
     mqtt = _part(MqttSettings, folded(data["mqtt"]), file) if "mqtt" in data else None
     if mqtt and mqtt.plain and (mqtt.topics or mqtt.catalogue == "type"):
         yield from _topic_problems(mqtt, folded(data.get("gateway")).get("name"), tables(data.get("loops")))
+    if library and (journal := _part(JournalSettings, folded(data.get("journal")), file)):
+        yield from ((("journal", key), text) for key, text in journal_problems.of(journal, library.profiles.values()))
     if data.get("loops") == []:
         yield ("loops",), "there is no loop; add a [[loops]] table"
     for i, table in enumerate(tables(data.get("loops"))):
@@ -203,6 +224,8 @@ def _device_problems(device: DeviceSettings, place: Place, library: Library) -> 
     patterns = {"rates": list(device.rates), "include": device.include, "exclude": device.exclude}
     yield from _pattern_problems(patterns, place, device.profile, library)
     profile = library.profiles[device.profile or GENERIC]
+    possible = [profile] if device.profile else library.profiles.values()
+    yield from (((*place, key), text) for key, text in journal_problems.of(device, possible))
     if device.long_address and profile.device_type is not None:
         maker = 0 if profile.hart_revision == 7 else (profile.manufacturer_id or 0) << 8
         start = f"{(maker | profile.device_type) & 0x3FFF:04X}"

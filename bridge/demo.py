@@ -15,12 +15,19 @@ from rich.live import Live
 from rich.text import Text
 
 from bridge.config import load_config
+from bridge.core.documents import parameter_set
 from bridge.core.face import StartError
+from bridge.core.gateway import Gateway
 from bridge.core.points.table import DevicePoints, PointTable
+from bridge.core.records.journal.archive import Query
+from bridge.core.records.journal.entries import CHANGES, Kind
+from bridge.core.records.store import StoreError
 from bridge.service import Service
-from bridge.sim.devices import Transmitter, make_device
+from bridge.sim.devices import Device, Transmitter, make_device
+from bridge.sim.devices.wear import wear
 from bridge.sim.line import Line
 from bridge.sim.ports import PtyPort
+from bridge.text import printable
 
 HOST = "127.0.0.1"
 GATEWAY = "demo"
@@ -30,8 +37,12 @@ DEVICES = {
     "XV-103": ("biffi-imvs2000", ("variables/position", "variables/pressure_1")),
     "FT-201": ("abb-fsm4000", ("variables/flow", "variables/totalizer_forward")),
     "PT-301": ("transmitter", ("dynamic/pv", "dynamic/sv")),
+    "XV-104": ("biffi-icon3000-r2", ("tests/pst/stroke_time", "tests/pst/stroke_time_change")),
 }
-"""Each on a 1200 baud loop of its own, with the points that the terminal shows."""
+"""Each on a loop of its own, with the points that the terminal shows."""
+WORN = "XV-104"
+_WORN_SPEED = 8
+"""Its line and its clock run so many times as fast."""
 
 _FACES = """\
 [gateway]
@@ -55,6 +66,7 @@ _LOOP = """
 [[loops]]
 name = "loop{number}"
 url = {url}
+baud = {baud}
 
 [[loops.devices]]
 name = "{name}"
@@ -73,8 +85,13 @@ async def run_demo(folder: Path) -> None:
             device = make_device(kind, device_id=number, tag=name)
             if isinstance(device, Transmitter):
                 device.wander, kind = 0.02, "generic"
-            port = await stack.enter_async_context(PtyPort(Line([device])))
-            text += _LOOP.format(number=number, url=json.dumps(port.url), name=name, profile=kind)
+            speed = _WORN_SPEED if name == WORN else 1
+            port = await stack.enter_async_context(PtyPort(Line([device], speed=speed)))
+            text += _LOOP.format(number=number, url=json.dumps(port.url), baud=1200 * speed, name=name, profile=kind)
+            if name == WORN:
+                wear(device)
+                (folder / "approved.json").write_text(_approved(device), encoding="utf-8")
+                text += 'approved = "approved.json"\n'
         file = folder / "demo.toml"
         file.write_text(text, encoding="utf-8")
         service = Service(load_config(file))
@@ -88,6 +105,13 @@ async def run_demo(folder: Path) -> None:
             display.cancel()
             with suppress(asyncio.CancelledError):
                 await display
+
+
+def _approved(device: Device) -> str:
+    profile = device.profile
+    values = {point.path: device[point.path] for point in profile.points if point.restore}
+    rows = [{"path": path, "value": value} for path, value in ({"identity/profile": profile.name} | values).items()]
+    return json.dumps({"format": parameter_set.FORMAT, "kind": parameter_set.KIND, "points": rows}, indent=2)
 
 
 def _free_port(usual: int) -> int:
@@ -124,7 +148,7 @@ def _greeting(file: Path, opcua: int, mqtt: int, web: int) -> str:
     program = Path(sys.executable).with_name("hart-bridge")
     move = [str(program) if program.exists() else program.name, "call", str(file), "XV-101", "set_position"]
     return f"""\
-Five simulated devices, each on a 1200 baud loop, behind the real bridge.
+Six simulated devices, each on a loop of its own, behind the real bridge.
 
   Status page  http://{HOST}:{web}/
   OPC UA       opc.tcp://{HOST}:{opcua}  (no security; see Objects/DeviceSet)
@@ -138,6 +162,10 @@ or, if you have Mosquitto's clients:
 
   mosquitto_pub -h {HOST} -p {mqtt} -t hart/{GATEWAY}/XV-101/call/set_position -m '{{"position": 25}}'
 
+The loops run at 1200 baud, but time passes {_WORN_SPEED} times as fast for {WORN}. That valve tests itself
+and slowly sticks, and a technician is on the way to its panel. Within two minutes,
+both show below and on its page.
+
 Ctrl-C stops everything.
 """
 
@@ -145,24 +173,33 @@ Ctrl-C stops everything.
 async def _show(service: Service, greeting: str) -> None:
     await service.ready.wait()
     print(greeting, flush=True)
-    console, table = Console(), service.gateway.table
+    console, gateway = Console(), service.gateway
     if console.is_terminal:
         with Live(console=console, auto_refresh=False) as live:
             while True:
-                live.update(Text("\n".join(_lines(table)), no_wrap=True), refresh=True)
+                live.update(Text("\n".join(await _screen(gateway)), no_wrap=True), refresh=True)
                 await asyncio.sleep(0.5)
     shown: list[str] = []
     while True:
-        lines = _lines(table)
+        lines = await _screen(gateway)
         for line in (line for line in lines if line not in shown):
             print(line, flush=True)
         shown = lines
         await asyncio.sleep(2)
 
 
+async def _screen(gateway: Gateway) -> list[str]:
+    """The values, and the journal's latest changes and warnings."""
+    entries = []
+    with suppress(StoreError):
+        entries = await gateway.journal.archive.listed(Query(kinds=(*CHANGES, Kind.WARNING), newest_first=True), 5)
+    news = (printable(f"journal: {entry.device}: {entry.message}") for entry in reversed(entries))
+    return [*_lines(gateway.table), *news]
+
+
 def _lines(table: PointTable) -> list[str]:
     return [
-        f"{name}  " + "".join(_cell(table.devices[name], path).ljust(30) for path in paths).rstrip()
+        f"{name}  " + "".join(_cell(table.devices[name], path).ljust(29) + " " for path in paths).rstrip()
         for name, (_, paths) in DEVICES.items()
     ]
 

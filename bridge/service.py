@@ -13,7 +13,7 @@ from functools import partial
 from typing import Any
 
 from bridge import __version__, systemd
-from bridge.config import Config, load_config, secret_problems
+from bridge.config import Config, approved_problems, load_config, secret_problems
 from bridge.control.face import ControlFace
 from bridge.core.face import Face, StartError, extra_stop_seconds
 from bridge.core.gateway import Gateway
@@ -59,6 +59,10 @@ def _endpoint_problems(old: Config, new: Config) -> Iterator[str]:
             yield f"{new.file}: opcua.endpoint: {error.strerror}; free that port, or choose another"
 
 
+def _reload_problems(old: Config, new: Config) -> list[str]:
+    return [*secret_problems(new), *approved_problems(new), *_endpoint_problems(old, new)]
+
+
 def _shorten_pauses() -> None:
     """Keeps the garbage collector and other threads from holding up the event loop."""
     # What exists now stays for good. Left to the collector, it would be searched again and again.
@@ -73,7 +77,7 @@ def _shorten_pauses() -> None:
 class Service:
     def __init__(self, config: Config) -> None:
         self.config = config
-        self.gateway = Gateway(config.gateway, config.library)
+        self.gateway = Gateway(config.gateway, config.library, journal=config.journal)
         self.faces: dict[str, Face] = {}
         self.ready = asyncio.Event()
         self._face_tasks: dict[str, Tasks] = {}
@@ -150,15 +154,16 @@ class Service:
 
     def _wanted_faces(self, config: Config) -> Iterator[tuple[str, Callable[[], Face]]]:
         """A face's libraries are imported only where it is wanted: asyncua alone takes a second and 50 MB."""
+        feed = self.gateway.journal.feed
         yield "control", partial(ControlFace, self.gateway)
         if config.opcua:
             from bridge.opcua.server import OpcUaFace
 
-            yield "opcua", partial(OpcUaFace, config.opcua, config.users, self.gateway)
+            yield "opcua", partial(OpcUaFace, config.opcua, config.users, self.gateway, feed("opcua"))
         if config.mqtt:
             from bridge.mqtt.face import MqttFace
 
-            yield "mqtt", partial(MqttFace, config.mqtt, self.gateway)
+            yield "mqtt", partial(MqttFace, config.mqtt, self.gateway, feed("mqtt"))
         if config.web:
             from bridge.web.face import WebFace
 
@@ -191,7 +196,7 @@ class Service:
         old = self.config
         try:
             new = await asyncio.to_thread(load_config, old.file)
-            if problems := await asyncio.to_thread(lambda: [*secret_problems(new), *_endpoint_problems(old, new)]):
+            if problems := await asyncio.to_thread(_reload_problems, old, new):
                 raise InputError(problems)
             if new.gateway.model_copy(update={"profile_dir": old.gateway.profile_dir}) != old.gateway:
                 raise InputError([f"{old.file}: gateway: only profile_dir can change without a restart"])
@@ -209,7 +214,7 @@ class Service:
             log.error("not reloaded: the running configuration stays")
             await self._change_faces(new, old)
             return
-        await self.gateway.configure(new.loops, new.library)
+        await self.gateway.configure(new.loops, new.library, new.journal)
         self.config = new
         log.info("reloaded %s", new.file)
 

@@ -8,6 +8,8 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from bridge.toml_input import InputError
+
 if TYPE_CHECKING:
     from bridge.core.points.table import PointTable
     from bridge.core.settings import LoopSettings
@@ -27,10 +29,12 @@ def add_parser(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") 
 
 def run(args: argparse.Namespace) -> int:
     from bridge.commissioning import broker_use
-    from bridge.config import load_config, secret_problems
+    from bridge.config import approved_problems, load_config, secret_problems
     from bridge.service import offline_table
 
     config = load_config(args.config)
+    if unusable := approved_problems(config):
+        raise InputError(unusable)
     table = asyncio.run(offline_table(config))
     loops = [_predict(loop, table) for loop in config.loops]
     connections, broker_warnings = broker_use.predict(config, config.mqtt, table) if config.mqtt else ([], [])

@@ -14,6 +14,7 @@ def add_parser(commands: options.Commands) -> None:
         "Reads a device's parameters, or one of its curves or logs, and saves it as CSV or JSON. A curve can also be "
         "plotted, as SVG. `compare` and `restore` take a saved parameter set.",
         "bridge.toml XV-101 -o xv-101.csv",
+        "bridge.toml XV-101 --at 2026-03-01 -o before.csv",
         "bridge.toml XV-101 pst_curve curve=1 -o pst.csv -o pst.svg",
         "bridge.toml XV-101 alarm_log limit=20 --json",
     )
@@ -41,6 +42,7 @@ def add_parser(commands: options.Commands) -> None:
     parser.add_argument(
         "--cached", action="store_true", help="take the parameters that the service has as Good, and ask for the rest"
     )
+    options.add_time(parser, "--at", "ask no device, and take the settings of this time from the journal", True)
     options.add_force(parser)
     options.add_yes(parser)
     parser.set_defaults(run=run)

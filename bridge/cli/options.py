@@ -64,6 +64,25 @@ def add_link(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--profile-dir", type=Path, metavar="DIR", help="a folder of your own profiles")
 
 
+def add_config(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("config", metavar="CONFIG", type=Path, help="the configuration file")
+
+
+def add_time(parser: argparse.ArgumentParser, flag: str, what: str, is_end: bool) -> None:
+    """A date alone means the whole of that day."""
+
+    def moment(text: str) -> float:
+        from bridge.core.documents.times import parse_time
+
+        try:
+            return parse_time(text, is_end)
+        except ValueError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+
+    forms = "such as 2026-03-01, 2026-03-01T14:30 (local time unless it has a zone) or 7d (ago)"
+    parser.add_argument(flag, type=moment, metavar="TIME", help=f"{what}, {forms}")
+
+
 def add_yes(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-y", "--yes", action="store_true", help="do not ask for confirmation")
 

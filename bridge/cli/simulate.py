@@ -34,6 +34,9 @@ def add_parser(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") 
     parser.add_argument("--baud", type=_baud, default=1200, help="the speed of the wire (default: 1200)")
     parser.add_argument("--speed", type=_speed, default=1.0, help="run the wire and the devices this much faster")
     parser.add_argument("--profile-dir", type=Path, metavar="DIR", help="a folder of your own profiles")
+    parser.add_argument(
+        "--wear", action="store_true", help="valves test themselves and slowly stick; a technician changes a setting"
+    )
     parser.add_argument("--trace", action="store_true", help="print every frame in hex, with passwords masked")
     parser.set_defaults(run=run)
 
@@ -74,6 +77,7 @@ def run(args: argparse.Namespace) -> int:
     from bridge.core.face import StartError
     from bridge.profiles.library import Library
     from bridge.sim.devices.bench import Bench, Delivery, make_loop
+    from bridge.sim.devices.wear import wear
     from bridge.toml_input import InputError
 
     delivery = Delivery(args.fifo, args.bunch_ms, args.delay_ms)
@@ -86,6 +90,8 @@ def run(args: argparse.Namespace) -> int:
         devices = make_loop(args.devices or DEFAULT_DEVICES, library)
     except ValueError as error:
         raise InputError([str(error)]) from None
+    for device in devices if getattr(args, "wear", False) else ():
+        wear(device)
     bench = Bench(devices, baud=args.baud, speed=args.speed, trace=args.trace, delivery=delivery, gateway=args.gateway)
     try:
         asyncio.run(bench.serve(link=args.link and args.link.absolute(), tcp=args.tcp, hart_ip=args.hart_ip))

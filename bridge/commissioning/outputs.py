@@ -37,5 +37,10 @@ def save(file: Path, content: bytes, force: bool) -> None:
         raise unwritable(file, error) from None
 
 
+def save_text(file: Path, text: str, form: str, force: bool) -> None:
+    """Without the byte-order mark, Excel takes a CSV file for one in the local code page."""
+    save(file, text.encode("utf-8-sig" if form == "csv" else "utf-8", "replace"), force)
+
+
 def unwritable(file: Path, error: OSError) -> StartError:
     return StartError(f"{file} cannot be written: {error.strerror}")

@@ -146,7 +146,7 @@ async def _own_access(args: argparse.Namespace, changing: bool) -> AsyncIterator
     if loop.listen_only:
         raise AccessError(f"{loop.name} only listens, so its values come from the running service. Start that.")
     alone = loop.model_copy(update={"devices": [device]})
-    async with own_gateway(config.gateway, config.library, alone, part_of=config.loops) as gateway:
+    async with own_gateway(config.gateway, config.library, alone, config.loops, config.journal) as gateway:
         yield own_desk(gateway), device.name, config.library
 
 

@@ -9,7 +9,7 @@ from bridge.core.points.table import Reading
 from bridge.core.writing.outcome import Outcome, Progress
 from bridge.profiles.layout import Layout, Shape
 from bridge.profiles.library import Library
-from bridge.profiles.standard import HEARTBEAT, WATCHDOG
+from bridge.profiles.standard import OPTIONAL_POINTS
 
 
 class AccessError(StartError):
@@ -30,7 +30,7 @@ class Description:
 
     def layout(self, library: Library) -> Layout:
         whole = library.layout(self.shape) if self.shape.profile in library.profiles else None
-        known = {point.path: point for point in (*(whole.points if whole else ()), HEARTBEAT, WATCHDOG)}
+        known = {point.path: point for point in (*OPTIONAL_POINTS, *(whole.points if whole else ()))}
         if whole is None or not known.keys() >= set(self.paths):
             raise AccessError(f"the service has another version of the profile {self.shape.profile}. Reload it.")
         return Layout(whole.shape, whole.profile, (known[path] for path in self.paths), whole.actions)

@@ -70,6 +70,9 @@ class Client:
         request = {"device": device, "action": action, "arguments": dict(arguments), "expect": expect}
         return await self._command(progress, op="call", **request)
 
+    async def inventory(self) -> list[dict[str, Any]]:
+        return list(await self._ask(None, op="inventory"))
+
     async def traffic(self, loop: str) -> AsyncGenerator[Heard | Known, None]:
         async with aclosing(self._replies(op="traffic", loop=loop)) as replies:
             async for reply in replies:

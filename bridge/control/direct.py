@@ -13,7 +13,7 @@ from bridge.core.gateway import Gateway
 from bridge.core.records.known_devices import Memory
 from bridge.core.records.state_dir import locked
 from bridge.core.records.store import Store
-from bridge.core.settings import GatewaySettings, LoopSettings
+from bridge.core.settings import GatewaySettings, JournalSettings, LoopSettings
 from bridge.core.tasks import Tasks
 from bridge.profiles.library import Library
 
@@ -24,11 +24,15 @@ def own_desk(gateway: Gateway) -> LocalAccess:
 
 @asynccontextmanager
 async def own_gateway(
-    settings: GatewaySettings, library: Library, loop: LoopSettings, part_of: Sequence[LoopSettings] = ()
+    settings: GatewaySettings,
+    library: Library,
+    loop: LoopSettings,
+    part_of: Sequence[LoopSettings] = (),
+    journal: JournalSettings | None = None,
 ) -> AsyncIterator[Gateway]:
-    """Holds the state directory, as the service would, so that both keep one audit trail."""
+    """Holds the state directory, as the service would, so that both keep one audit trail and one journal."""
     with locked(settings.state_dir):
-        gateway = Gateway(settings, library, on_demand=True, part_of=part_of)
+        gateway = Gateway(settings, library, on_demand=True, part_of=part_of, journal=journal)
         caller = asyncio.current_task()
         assert caller
 

@@ -26,6 +26,7 @@ from bridge.core.records.condition import why_read_only
 from bridge.core.records.ownership import hand_over
 from bridge.hart.frame import Frame
 from bridge.profiles.layout import Layout
+from bridge.reports import inventory
 from bridge.toml_input import nearest, quote
 
 log = logging.getLogger(__name__)
@@ -159,6 +160,8 @@ class ControlFace:
                 return asdict(await desk.describe(device))
             case "actions":
                 return protocol.actions_to(await desk.actions(device))
+            case "inventory":
+                return await inventory.of_service(self._gateway)
             case "read":
                 return protocol.readings_to(await desk.read(device, request.paths, request.cached, progress))
             case "write":

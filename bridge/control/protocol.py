@@ -38,7 +38,7 @@ class Request(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True, defer_build=True)
 
     protocol: int = VERSION
-    op: Literal["describe", "actions", "read", "write", "call", "traffic"]
+    op: Literal["describe", "actions", "read", "write", "call", "traffic", "inventory"]
     device: str = ""
     loop: str = ""
     """A loop's name or URL."""

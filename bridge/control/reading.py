@@ -12,19 +12,12 @@ from bridge.core.polling.pending_request import Priority
 from bridge.core.writing.outcome import Progress, Refusal
 from bridge.core.writing.steps.command import Command
 from bridge.hart.commands import DYNAMIC, PERCENT_OF_RANGE
-from bridge.profiles.layout import Layout
-from bridge.profiles.library import UNIT_REFERENCE
+from bridge.profiles.library import unit_sources as unit_sources
 from bridge.profiles.model import Point
 
 _FEW = 8
 """Up to this many requests go ahead of the polls. More would leave the service's own readings to go stale."""
 _FROM_ANY_REPLY = ("status/device", "status/extended", "status/health", "identity/change_counter")
-
-
-def unit_sources(layout: Layout) -> list[Point]:
-    """The points from which the profile spells its own units."""
-    paths = (path for symbol in layout.profile.units.values() for path in UNIT_REFERENCE.findall(symbol))
-    return [layout.all_by_path[path] for path in dict.fromkeys(paths)]
 
 
 async def read_now(device: Device, points: Sequence[Point], progress: Progress | None = None) -> dict[str, Reading]:

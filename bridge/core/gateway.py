@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections.abc import Callable, Collection, Iterable, Sequence
 
+from bridge.core.assets.keeper import Keeper
 from bridge.core.points.quality import Status
 from bridge.core.points.table import PointTable
 from bridge.core.polling.claims import Claims
@@ -12,7 +13,7 @@ from bridge.core.polling.loop import Loop, Site
 from bridge.core.records.audit import Audit
 from bridge.core.records.known_devices import Memory
 from bridge.core.records.store import Store
-from bridge.core.settings import GatewaySettings, LoopSettings
+from bridge.core.settings import GatewaySettings, JournalSettings, LoopSettings
 from bridge.core.tasks import Tasks
 from bridge.core.writing.chores import Chores
 from bridge.core.writing.gate import LONGEST_DRAIN, Gate
@@ -36,8 +37,12 @@ class Gateway:
         link_for: Callable[[str, LoopSettings], Link] = open_link,
         on_demand: bool = False,
         part_of: Sequence[LoopSettings] = (),
+        journal: JournalSettings | None = None,
     ) -> None:
-        """`part_of` is the whole configuration, for a gateway that runs only some of its devices."""
+        """`part_of` is the whole configuration, for a gateway that runs only some of its devices.
+
+        Without `journal`, it keeps none.
+        """
         self.name = settings.name
         self.state_dir = settings.state_dir
         self.library = library
@@ -58,6 +63,9 @@ class Gateway:
         self._chores = Chores(gate)
         self._pending = PendingWrites(gate)
         self._watchdogs = Watchdogs(self.table, gate, self.tasks, running=not on_demand)
+        journal = journal or JournalSettings(enabled=False)
+        self.keeper = Keeper(journal, self.table, self.store, gate, self.device, self._keeping)
+        self.journal = self.keeper.journal
         self.write, self.call, self.refuse = self._watchdogs.write, gate.call, gate.refuse
 
     def is_urgent(self, name: str, path: str) -> bool:
@@ -86,14 +94,18 @@ class Gateway:
     async def prepare(self, loops: Sequence[LoopSettings]) -> None:
         """The first half of `start`: fills the table, and opens no link."""
         await self.memory.load()
+        await self.keeper.configure(self.keeper.settings, loops, self.library)
         await self._set_loops(loops, self.library)
 
     def start_loops(self) -> None:
         for number, loop in enumerate(self.loops.values()):
             loop.start(delay=number * _START_SPACING, phase=number / len(self.loops))
 
-    async def configure(self, loops: Sequence[LoopSettings], library: Library) -> None:
+    async def configure(
+        self, loops: Sequence[LoopSettings], library: Library, journal: JournalSettings | None = None
+    ) -> None:
         """Changes to these loops. One whose settings and profiles are the same goes on undisturbed."""
+        await self.keeper.configure(journal or self.keeper.settings, loops, library)
         wanted = {settings.name: settings for settings in loops}
         same_profiles = library is self.library
         leaving = [loop for loop in self.loops.values() if not same_profiles or wanted.get(loop.name) != loop.settings]
@@ -124,6 +136,7 @@ class Gateway:
         self._watchdogs.show()
         for device in _devices(self.loops.values()):
             self._pending.watch(device)
+        await self.keeper.start(self.loops)
 
     async def _set_up(self, device: Device) -> None:
         self._watchdogs.device_is_online(device)
@@ -135,6 +148,7 @@ class Gateway:
         now = asyncio.get_running_loop().time
         deadline = now() + STOP_SECONDS
         self._watchdogs.close()
+        await self.keeper.stop()
         with self._gate.winding_down(_devices(self.loops.values()), for_good=True):
             self.is_draining = True
             try:
@@ -153,6 +167,7 @@ class Gateway:
         """After `stop`, and after the faces have stopped: they use the store to the last."""
         await self.tasks.finish(0)
         self._gate.flush()
+        await self.keeper.close()
         await self._keeping.finish(0.3)
         self.audit.close()
         await self.store.close()

@@ -1,9 +1,16 @@
-"""The `[gateway]`, `[[loops]]` and `[[loops.devices]]` tables of the configuration."""
+"""The `[gateway]`, `[journal]`, `[[loops]]` and `[[loops.devices]]` tables of the configuration."""
 
 import re
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, ValidatorFunctionWrapHandler, WrapValidator, field_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
+    field_validator,
+)
 from pydantic import model_validator as validator
 
 from bridge.core.gateway_settings import GatewaySettings as GatewaySettings
@@ -11,7 +18,7 @@ from bridge.core.secrets import HasPassword
 from bridge.hart.values import encode_text, pack_ascii
 from bridge.links.settings import LinkSettings
 from bridge.profiles.standard import HEARTBEAT
-from bridge.toml_input import ANY_CASE, Name, Table, quote
+from bridge.toml_input import ANY_CASE, FilePath, Name, Table, quote
 
 MAX_DEVICES = 250
 """On one loop. A serial line has 64 addresses; a HART-IP gateway may have more sub-devices."""
@@ -57,18 +64,41 @@ def _burst_keyword(value: object, check_list: ValidatorFunctionWrapHandler) -> o
     return "auto" if value.lower() == "auto" else []
 
 
+def _distinct_keys(given: object) -> object:
+    if isinstance(given, dict) and len({str(key).strip().lower() for key in given}) < len(given):
+        raise ValueError("a key is there twice, in different letter case; remove one")
+    return given
+
+
+_DISTINCT = BeforeValidator(_distinct_keys)
+
+
 class WatchdogSettings(Table):
     timeout: float = Field(ge=1, le=86_400)
     action: Annotated[str, ANY_CASE]
-    arguments: dict[Annotated[str, ANY_CASE], Any] = Field(default_factory=dict)
+    arguments: Annotated[dict[Annotated[str, ANY_CASE], Any], _DISTINCT] = Field(default_factory=dict)
     point: Annotated[str, ANY_CASE] = HEARTBEAT.path
 
-    @field_validator("arguments", mode="before")
-    @classmethod
-    def _check_arguments(cls, given: object) -> object:
-        if isinstance(given, dict) and len({str(key).strip().lower() for key in given}) < len(given):
-            raise ValueError("an argument is there twice, in different letter case; remove one")
-        return given
+
+def _all_or_some(value: object, check_list: ValidatorFunctionWrapHandler) -> object:
+    if not isinstance(value, bool | list):
+        raise ValueError('must be true, false or a list of tests and logs, such as ["pst", "alarm_log"]')
+    return value if isinstance(value, bool) else check_list(value)
+
+
+Collect = Annotated[Annotated[list[Pattern], Field(max_length=100)], WrapValidator(_all_or_some)]
+"""The keys of tests and logs, or a Boolean for all or none."""
+Limits = Annotated[dict[Pattern, Annotated[float, Field(gt=0, le=100_000)]], _DISTINCT]
+"""Percent by figure, or days by test."""
+
+
+class JournalSettings(Table):
+    enabled: bool = True
+    max_megabytes: float = Field(default=100, ge=1, le=100_000)
+    collect: Collect | None = None
+    line_share: float = Field(default=20, ge=1, le=100)
+    limits: Limits = Field(default_factory=dict)
+    test_days: Limits = Field(default_factory=dict)
 
 
 class DeviceSettings(Table):
@@ -88,6 +118,11 @@ class DeviceSettings(Table):
     include: list[Pattern] = Field(default_factory=list)
     exclude: list[Pattern] = Field(default_factory=list)
     watchdog: WatchdogSettings | None = None
+    approved: FilePath | None = None
+    collect: Collect | None = None
+    select_curves: bool = False
+    limits: Limits = Field(default_factory=dict)
+    test_days: Limits = Field(default_factory=dict)
 
     @property
     def polling_address(self) -> int | None:
@@ -132,6 +167,8 @@ class DeviceSettings(Table):
             raise ValueError('"login" and "burst" change the device, so they need writable = true')
         if self.watchdog and not self.writable:
             raise ValueError('a "watchdog" changes the device, so it needs writable = true')
+        if self.select_curves and not self.writable:
+            raise ValueError('"select_curves" writes to the device, so it needs writable = true')
         return self
 
 

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 
 from bridge.core.face import StartError, extra_stop_seconds
 from bridge.core.gateway import Gateway
+from bridge.core.records.journal.journal import Feed
 from bridge.mqtt.broker.pings import Pings
 from bridge.mqtt.dialer import Dialer
 from bridge.mqtt.plain import PlainStream
@@ -19,7 +20,9 @@ COMMAND_SECONDS, GOODBYE_SECONDS, STOP_SECONDS = 0.1, 1.15, 1.45
 
 
 class MqttFace:
-    def __init__(self, settings: MqttSettings, gateway: Gateway) -> None:
+    def __init__(self, settings: MqttSettings, gateway: Gateway, feed: Feed | None = None) -> None:
+        """`feed` has the journal's entries."""
+        self._feed = feed
         self._settings = settings
         self._gateway = gateway
         self._plain: PlainStream | None = None
@@ -36,7 +39,7 @@ class MqttFace:
             raise StartError(f"[mqtt] {error}") from None
         neighbours: list[Pings] = []
         if settings.plain:
-            self._plain = PlainStream(settings, gateway)
+            self._plain = PlainStream(settings, gateway, self._feed)
             client_id = settings.client_id or f"{settings.prefix.replace('/', '.')}.{gateway.name}"
             self._dialers.append(Dialer(settings, self._plain, client_id, neighbours))
         if sparkplug := settings.sparkplug:

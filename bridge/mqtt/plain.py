@@ -12,11 +12,13 @@ from bridge import __version__
 from bridge.core.gateway import Gateway
 from bridge.core.points.quality import Status
 from bridge.core.points.table import DevicePoints, Reading
+from bridge.core.records.journal.journal import Feed
 from bridge.mqtt.broker.acks import Done, Fate
 from bridge.mqtt.broker.connection import Connection
 from bridge.mqtt.broker.outbox import Urgency
 from bridge.mqtt.broker.session import Ended, Message, Will
 from bridge.mqtt.buffer import GROUP, Change, Record
+from bridge.mqtt.events import Events
 from bridge.mqtt.inbox import Inbox
 from bridge.mqtt.ledger import Ledger
 from bridge.mqtt.namespace import Namespace
@@ -42,7 +44,7 @@ class PlainStream(Stream):
     label = "MQTT"
     history_qos = 1
 
-    def __init__(self, settings: MqttSettings, gateway: Gateway) -> None:
+    def __init__(self, settings: MqttSettings, gateway: Gateway, feed: Feed | None = None) -> None:
         super().__init__("mqtt", settings, gateway)
         self.root = f"{settings.prefix}/{gateway.name}"
         self.ledger = Ledger(gateway.store, self.root)
@@ -52,6 +54,7 @@ class PlainStream(Stream):
         self._inbox = Inbox(self.root, self)
         self._retries = Retries()
         self._upkeep = Upkeep(self, self._namespace, self.ledger, self._retries)
+        self._events = Events(self, self._namespace, feed) if feed and settings.events else None
         self._state_topic, self._info_topic = f"{self.root}/state", f"{self.root}/info"
         self._instance = secrets.token_hex(8)
         self._broker = ""
@@ -84,6 +87,8 @@ class PlainStream(Stream):
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self.deliver(connection))
             tasks.create_task(self._stay_true(connection))
+            if self._events:
+                tasks.create_task(self._events.run(connection))
             while True:
                 await self._all_true(connection)
                 self._said_online = True

@@ -219,6 +219,7 @@ class MqttSettings(HasPassword):
     max_topic_levels: int | None = Field(default=None, ge=3, le=1000)
     retain: bool = True
     commands: bool = True
+    events: bool = True
     catalogue: Annotated[Literal["device", "type", "none"], ANY_CASE] = "device"
     topics: dict[Name, _TopicStart] = Field(default={}, max_length=MAX_OWN_TOPICS)
 

@@ -76,6 +76,7 @@ class Stream(ABC):
         self._backlog_due: int | None = None
         self._draining = False
         self._history_sent = asyncio.Event()
+        self._history_turn = asyncio.Lock()
         self._caught_up = asyncio.Event()
         self._wake = asyncio.Event()
 
@@ -251,7 +252,7 @@ class Stream(ABC):
     async def deliver(self, connection: Connection) -> None:
         """Sends whatever is owed, until cancelled."""
         send = partial(self.send_history, connection)
-        replay = Replay(self.buffer, self.settings.buffer, connection, send, self._send_in_turn)
+        replay = Replay(self.buffer, self.settings.buffer, connection, send, self.send_in_turn)
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._pump(connection))
             tasks.create_task(self._confirm(connection))
@@ -354,11 +355,13 @@ class Stream(ABC):
             self._history = None
             self._history_sent.set()
 
-    async def _send_in_turn(self, steps: Steps) -> None:
-        self._history = steps
-        self._history_sent.clear()
-        self._wake.set()
-        await self._history_sent.wait()
+    async def send_in_turn(self, steps: Steps) -> None:
+        """Runs `steps` in the room that all other messages leave."""
+        async with self._history_turn:
+            self._history = steps
+            self._history_sent.clear()
+            self._wake.set()
+            await self._history_sent.wait()
 
     async def _confirm(self, connection: Connection) -> None:
         positions: deque[int] = deque(maxlen=PATIENT_ROUNDS)

@@ -11,6 +11,7 @@ from bridge.core.points.table import Listener
 from bridge.core.records.audit import AuditRecord
 from bridge.core.records.event_log import EventLog
 from bridge.core.records.history import Choice, History, Retention
+from bridge.core.records.journal.journal import Feed
 from bridge.core.users import User
 from bridge.opcua.connection import pki
 from bridge.opcua.connection.login import Logins
@@ -24,6 +25,7 @@ from bridge.opcua.model.condition_nodes import ConditionNodes
 from bridge.opcua.model.condition_store import ConditionStore
 from bridge.opcua.model.events import ModelChanges
 from bridge.opcua.model.history_nodes import describe_history
+from bridge.opcua.model.journal_events import journal_event
 from bridge.opcua.model.server_object import describe_server
 from bridge.opcua.model.service_level import ServiceLevel
 from bridge.opcua.model.standard import standard_nodes
@@ -45,7 +47,9 @@ log = logging.getLogger(__name__)
 
 
 _EVENT_SHARE = 1 / 16
-"""Of `history.max_megabytes`: the room that alarms get besides, and audit events once more."""
+"""Of `history.max_megabytes`: the room that alarms get besides, and so do audit events and the journal's."""
+_JOURNAL_RATE = 200
+"""Entries a second."""
 
 
 def _history(settings: HistorySettings, gateway: Gateway) -> History | None:
@@ -121,6 +125,18 @@ class _Server:
         if self.hub.is_heard:
             self.hub.emit(audit_event(record, self.gateway.table, self.security.own.uri))
 
+    async def pass_on(self, feed: Feed) -> None:
+        while True:
+            entries = await feed.next()
+            for entry in entries:
+                self.hub.emit(journal_event(entry, self.gateway.table))
+            try:
+                if self.events:
+                    await self.events.flush()
+            finally:
+                feed.delivered(entries[-1])  # a stop writes the history too
+            await asyncio.sleep(len(entries) / _JOURNAL_RATE)
+
     async def close(self) -> None:
         for listener in self.listeners:
             self.gateway.table.unsubscribe(listener)
@@ -139,7 +155,11 @@ class _Server:
 
 
 class OpcUaFace:
-    def __init__(self, settings: OpcUaSettings, users: Sequence[User], gateway: Gateway) -> None:
+    def __init__(
+        self, settings: OpcUaSettings, users: Sequence[User], gateway: Gateway, feed: Feed | None = None
+    ) -> None:
+        """`feed` has the journal's entries."""
+        self._feed = feed
         self._settings = settings
         self._users = users
         self._gateway = gateway
@@ -186,6 +206,8 @@ class OpcUaFace:
             tasks.create_task(server.connections.watch())
             tasks.create_task(server.security.folders.catch_up())
             tasks.create_task(server.conditions.run())
+            if self._feed:
+                tasks.create_task(server.pass_on(self._feed))
             if server.history and server.events:
                 tasks.create_task(server.history.run())
                 tasks.create_task(server.events.run())

@@ -150,6 +150,7 @@ def _point(source: Source, path: str, entry: Entry[schema.PointRow], conditions:
         restore=row.restore
         and row.role in (Role.ENGINEER, Role.SERVICE)
         and not (hidden or row.once or row.polling_address),
+        setting=_is_setting(row, family),
         poll=None if hidden else row.poll or family.poll or _default_poll(family),
         health=None if row.bit is None else health_of(row.health),
         alarm=None if row.bit is None or row.alarm == "none" else row.alarm,
@@ -174,11 +175,21 @@ def _point(source: Source, path: str, entry: Entry[schema.PointRow], conditions:
     return point if row.example is None else replace(point, example=coerce(point, row.example))
 
 
+def _is_setting(row: schema.PointRow, family: schema.Family) -> bool:
+    """A value with a tolerance runs on by itself, as a clock or a totalizer does."""
+    if row.write_only or row.secret or row.setting is not None:
+        return bool(row.setting)
+    is_kept = row.role in (Role.ENGINEER, Role.SERVICE) and not (row.once or row.tolerance)
+    return is_kept and (row.restore or row.polling_address or family.settings)
+
+
 def _check_keys(row: schema.PointRow) -> None:
     """Refuses keys that would be without effect, or would give a secret away."""
     given = row.model_fields_set
     if row.secret and (clash := given & {"example", "bits", "bit"}):
         raise ValueError(f'a secret cannot have "{min(clash)}"')
+    if row.setting and (row.secret or row.write_only):
+        raise ValueError('it is never read, so it cannot have "setting = true"')
     if row.bit is not None and (clash := given & {"options", "bits", "range", "min", "max", "scale", "size", "unit"}):
         raise ValueError(f'a Boolean cannot have "{min(clash)}"')
     if row.bit is None and not row.bits and (clash := given & {"health", "alarm"}):

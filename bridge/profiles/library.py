@@ -10,10 +10,11 @@ from weakref import WeakValueDictionary
 from bridge.hart.commands import DYNAMIC, Identity
 from bridge.profiles.build_actions import build_actions, readable
 from bridge.profiles.build_points import build_points, health_of
+from bridge.profiles.build_tests import build_collected
 from bridge.profiles.checking import coerce
 from bridge.profiles.codecs import WHOLE_NUMBERS, ValueType
 from bridge.profiles.layout import Layout, Shape
-from bridge.profiles.model import Condition, Login, Point, Polling, Profile
+from bridge.profiles.model import Condition, Login, Point, Polling, Profile, StrokeTest
 from bridge.profiles.names import Names
 from bridge.profiles.safety import check_commands, check_points
 from bridge.profiles.source import BUILT_IN, GENERIC, MAX_POINTS, Built, Source, look_up, read_source
@@ -28,10 +29,16 @@ from bridge.profiles.standard import (
 from bridge.profiles.standard_actions import standard_actions
 from bridge.toml_input import InputError
 
-__all__ = ["GENERIC", "UNIT_REFERENCE", "Library", "load_profile"]
+__all__ = ["GENERIC", "UNIT_REFERENCE", "Library", "load_profile", "unit_sources"]
 
 UNIT_REFERENCE = re.compile(r"\{([^{}]*)\}")
 """In a profile's unit symbol: the path of the point whose text goes there."""
+
+
+def unit_sources(layout: Layout) -> list[Point]:
+    """The points from which the profile spells its own units."""
+    paths = (path for symbol in layout.profile.units.values() for path in UNIT_REFERENCE.findall(symbol))
+    return [layout.all_by_path[path] for path in dict.fromkeys(paths)]
 
 
 def load_profile(file: Path) -> Profile:
@@ -49,6 +56,7 @@ def load_profile(file: Path) -> Profile:
     points = _points(source, conditions)
     actions = build_actions(source, points, conditions)
     _check_references(source, points)
+    collected = build_collected(source, points, actions, conditions)
     polling = _polling(source, points)
     check_points(source, points)
     check_commands(source, points, actions)
@@ -74,6 +82,8 @@ def load_profile(file: Path) -> Profile:
         units=main.units,
         login=Login(**main.login.model_dump()) if main.login else None,
         points=tuple(points.values()),
+        tests={one.key: one for one in collected if isinstance(one, StrokeTest)},
+        logs={one.key: one for one in collected if not isinstance(one, StrokeTest)},
         actions=actions | {key: one for key, one in standard_actions(_commands(source)).items() if key not in actions},
     )
 

@@ -88,6 +88,8 @@ class Point(Spec):
     secret: bool = False
     restore: bool = False
     """Whether it belongs to a parameter set that may be written back."""
+    setting: bool = False
+    """Whether it changes only when somebody changes it, so that the journal keeps it."""
     poll: PollClass | None = None
     health: Health | None = None
     alarm: Literal["alarm", "warning"] | None = None
@@ -245,6 +247,70 @@ class Action:
         return self.upload is None or self.upload.select is not None
 
 
+Take = Literal["max", "mean", "time_out", "time_back"]
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Figure:
+    """One number that is worked out from a curve: a `field` of its header, or what is taken from a `series`."""
+
+    key: str
+    name: str
+    field: str | None = None
+    series: str | None = None
+    take: Take = "max"
+    range: tuple[float, float] | None = None
+    """Only the samples whose x, or whose sample of the series `along`, is in here."""
+    along: str | None = None
+    scale: float = 1.0
+    unit: str | None = None
+    """None where the curve brings it."""
+    resolution: float = 0.0
+    limit: float | None = None
+    """In percent of the baseline's figure, either way."""
+
+
+@dataclass(frozen=True, slots=True, eq=False, kw_only=True)
+class Collected:
+    """What the bridge fetches by itself. Alone, it is a log."""
+
+    key: str
+    name: str
+    action: Action
+    arguments: Mapping[str, Value]
+    after: tuple[str, ...]
+    """A change in one of these points may mean that there is something new."""
+
+
+@dataclass(frozen=True, slots=True, eq=False, kw_only=True)
+class StrokeTest(Collected):
+    """One kind of stroke, of which a device keeps a baseline and its latest curves."""
+
+    number: str
+    """The argument that numbers the curves."""
+    baseline: int
+    latest: int
+    """The numbers from `baseline` on are baselines, and those from this on tests, the newest first."""
+    last: int
+    count: str | None
+    """The point that has the highest number in use."""
+    only: Mapping[str, Value]
+    """This and the next three name fields of the header."""
+    identified_by: tuple[str, ...]
+    alike: tuple[str, ...]
+    result: str | None
+    passed: tuple[Value, ...]
+    clock: tuple[str, ...]
+    scheduled: Condition | None
+    period: str | None
+    """The point with the days between two tests, while `scheduled` holds."""
+    figures: tuple[Figure, ...]
+
+    @property
+    def folder(self) -> str:
+        return f"tests/{self.key}"
+
+
 @dataclass(frozen=True, slots=True)
 class Login:
     user: str
@@ -290,6 +356,8 @@ class Profile:
     is_explored: bool = False
     """It is the generic profile or extends it, so a device also has the points that asking finds."""
     polling: Polling = field(default_factory=Polling)
+    tests: Mapping[str, StrokeTest] = field(default_factory=dict)
+    logs: Mapping[str, Collected] = field(default_factory=dict)
 
     @property
     def is_generic(self) -> bool:

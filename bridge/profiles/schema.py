@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, TypeVar
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, ValidatorFunctionWrapHandler, WrapValidator
 
 from bridge.profiles import codecs
-from bridge.profiles.model import PollClass, Polling, Role
+from bridge.profiles.model import PollClass, Polling, Role, Take
 from bridge.toml_input import ANY_CASE, Name, Table, keyword_of, nearest, quote
 
 TYPES = (*codecs.INTEGERS, "float", *codecs.TEXTS, *codecs.CALENDAR, "bool", "unit")
@@ -144,6 +144,7 @@ class PointRow(ValueRow):
     tolerance: float = Field(default=0, ge=0)
     resolution: float | None = Field(default=None, gt=1e-20, lt=1e20)
     restore: bool = True
+    setting: bool | None = None
     polling_address: bool = False
     poll: PollName | None = None
     health: HealthName | None = None
@@ -163,6 +164,7 @@ class Family(Table):
     padding: Padding | None = None
     poll: PollName | None = None
     level: Byte | None = None
+    settings: bool = False
 
 
 class ConditionRow(Table):
@@ -263,6 +265,42 @@ class UploadRow(Table):
     log: LogRow | None = None
 
 
+class CollectedRow(Table):
+    upload: Key
+    args: ByKey[Scalar] = Field(default_factory=dict)
+    after: list[PathKey] = Field(default_factory=list, max_length=32)
+
+
+class FigureRow(Table):
+    name: Text
+    field: Key | None = None
+    series: Key | None = None
+    take: Annotated[Take, ANY_CASE] = "max"
+    range: list[float] | None = Field(default=None, min_length=2, max_length=2)
+    along: Key | None = None
+    scale: float = Field(default=1, gt=1e-20, lt=1e20)
+    unit: Text | None = None
+    resolution: float = Field(default=0, ge=0)
+    limit: float | None = Field(default=None, gt=0)
+
+
+class StrokeTestRow(CollectedRow):
+    name: Text
+    number: Key = "curve"
+    baseline: int = Field(ge=0)
+    latest: int = Field(ge=0)
+    count: PathKey | None = None
+    only: ByKey[Scalar] = Field(default_factory=dict)
+    identified_by: list[Key] = Field(default_factory=list)
+    alike: list[Key] = Field(default_factory=list)
+    result: Key | None = None
+    passed: Scalars = Field(default_factory=list)
+    clock: list[PathKey] = Field(default_factory=list, max_length=2)
+    scheduled: Key | None = None
+    period: PathKey | None = None
+    figures: Annotated[ByKey[FigureRow], Field(max_length=32)] = Field(default_factory=dict)
+
+
 class Part(Table):
     family: Family | None = None
     points: ByPath[PointRow] = Field(default_factory=dict)
@@ -273,6 +311,8 @@ class Part(Table):
     conditions: ByKey[ConditionRow] = Field(default_factory=dict)
     actions: ByKey[ActionRow] = Field(default_factory=dict)
     uploads: ByKey[UploadRow] = Field(default_factory=dict)
+    tests: ByKey[StrokeTestRow] = Field(default_factory=dict)
+    logs: ByKey[CollectedRow] = Field(default_factory=dict)
 
 
 class DeviceRow(Table):

@@ -54,6 +54,10 @@ class Source:
     bits: dict[str, Entry[dict[str, schema.BitRow]]] = field(default_factory=dict)
     conditions: dict[str, Entry[schema.ConditionRow]] = field(default_factory=dict)
     actions: dict[str, Entry[schema.ActionRow | schema.UploadRow]] = field(default_factory=dict)
+    collected: dict[str, Entry[schema.CollectedRow]] = field(default_factory=dict)
+    """Tests and logs."""
+    inherited: Collection[str] = ()
+    """Those of them that come from the profile that it extends."""
     problems: list[str] = field(default_factory=list)
     extends_generic: bool = False
     base_polling: schema.PollingRow = field(default_factory=schema.PollingRow)
@@ -107,7 +111,8 @@ def read_source(file: Path) -> Source:
         source.problems.append(f"{file}: more than the limit of {MAX_POINTS:,} points")
     source.raise_problems()
     if base:
-        for table in ("points", "options", "bits", "conditions", "actions"):
+        source.inherited = base.collected.keys() - source.collected.keys()
+        for table in ("points", "options", "bits", "conditions", "actions", "collected"):
             setattr(source, table, getattr(base, table) | getattr(source, table))
         main, source.base_polling = source.main, base.main.polling
         merged = {"units": base.main.units | main.units, "health": base.main.health | main.health}
@@ -210,3 +215,5 @@ def _add(source: Source, part: schema.Part, file: Path, place: Place) -> None:
     add(source.conditions, "conditions")
     add(source.actions, "actions")
     add(source.actions, "uploads")
+    add(source.collected, "tests")
+    add(source.collected, "logs")

@@ -43,6 +43,12 @@ WATCHDOG = Point(
     source="bridge",
     options={0: "waiting for first heartbeat", 1: "armed", 2: "expired"},
 )
+# And only one with approved settings has these.
+DRIFT = Point(
+    path="settings/drift", name="Settings Not as Approved", type=ValueType.BOOL, source="bridge", alarm="warning"
+)
+DIFFERENCES = Point(path="settings/differences", name="Differences from Approved", type=ValueType.U16, source="bridge")
+OPTIONAL_POINTS = (HEARTBEAT, WATCHDOG, DRIFT, DIFFERENCES)
 
 _U8 = codecs.integer("u8")
 _HEALTH = {0: "Normal", 1: "Failure", 2: "Check function", 3: "Out of specification", 4: "Maintenance required"}
@@ -146,6 +152,7 @@ def _loop_test() -> Point:
 
 def _field(path: str, name: str, command: int, offset: int, codec: Codec, **more: Any) -> Point:
     more = {"type": codec.type, "poll": PollClass.NORMAL if command == 48 else PollClass.SWEEP} | more
+    more.setdefault("setting", command not in (8, 48))
     source, block = f"{command}:{offset}", Block(command)
     return Point(path=path, name=name, source=source, block=block, offset=offset, codec=codec, **more)
 
@@ -183,10 +190,10 @@ def _identity(revision: int) -> Iterator[Point]:
     yield _own("identity/device_type", "Device Type", ValueType.U16, "0:1" if revision >= 7 else "0:2")
     yield _own("identity/device_id", "Device ID", ValueType.U32, "0:9")
     yield _own("identity/long_address", "Long Address", ValueType.STRING, "0:1")
-    yield _own("identity/hart_revision", "HART Revision", ValueType.U8, "0:4")
-    yield _own("identity/device_revision", "Device Revision", ValueType.U8, "0:5")
-    yield _own("identity/software_revision", "Software Revision", ValueType.U8, "0:6")
-    yield _own("identity/hardware_revision", "Hardware Revision", ValueType.U8, "0:7")
+    yield _own("identity/hart_revision", "HART Revision", ValueType.U8, "0:4", setting=True)
+    yield _own("identity/device_revision", "Device Revision", ValueType.U8, "0:5", setting=True)
+    yield _own("identity/software_revision", "Software Revision", ValueType.U8, "0:6", setting=True)
+    yield _own("identity/hardware_revision", "Hardware Revision", ValueType.U8, "0:7", setting=True)
     yield _field("identity/tag", "Tag", 13, 0, codecs.text("packed", 6, b" "), locates="tag", **_writable(18, 0, 21))
     yield _field("identity/descriptor", "Descriptor", 13, 6, codecs.text("packed", 12, b" "), **_writable(18, 0, 21))
     yield _field("identity/date", "Date", 13, 18, codecs.calendar("date"), **_writable(18, 0, 21))
@@ -199,7 +206,9 @@ def _identity(revision: int) -> Iterator[Point]:
         yield _field("identity/loop_current_mode", "Loop Current Mode", 7, 1, _U8, **mode, **_writable(6, 0, 2))
     else:
         # HART 5 has no Command 7 to read it with.
-        yield replace(_polling_address(maximum=15, **_writable(6, 0, 1)), source="6:0", readable=False, poll=None)
+        yield replace(
+            _polling_address(maximum=15, **_writable(6, 0, 1)), source="6:0", readable=False, poll=None, setting=False
+        )
     yield _field("identity/message", "Message", 12, 0, codecs.text("packed", 24, b" "), **_writable(17, 0, 24))
     protection = {0: "not protected", 1: "protected", 250: "not used", 251: "none", 252: "unknown", 253: "special"}
     yield _field("identity/write_protect", "Write Protect", 15, 15, _U8, type=ValueType.ENUM, options=protection)

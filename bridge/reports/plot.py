@@ -3,6 +3,7 @@
 import itertools
 import math
 import textwrap
+from collections.abc import Sequence
 from html import escape
 from typing import Any
 
@@ -11,6 +12,7 @@ from bridge.text import printable
 
 _WIDTH, _LEFT, _RIGHT = 900, 80, 870
 _PANEL, _BELOW_PANEL, _LINE = 220, 62, 18
+_LOW_PANEL = 130
 _CHARACTER = 7
 """About how wide one is."""
 # Okabe and Ito's colours, which people with any colour vision can tell apart.
@@ -30,6 +32,16 @@ def curve_svg(saved: dict[str, Any], title: str) -> str:
     size = f'width="{_WIDTH}" height="{top}" viewBox="0 0 {_WIDTH} {top}"'
     start = f'<svg xmlns="http://www.w3.org/2000/svg" {size} font-family="sans-serif" font-size="12">'
     return "\n".join([start, '<rect width="100%" height="100%" fill="white"/>', *parts, "</svg>\n"])
+
+
+def comparison_svg(series: dict[str, Any], baseline: dict[str, Any] | None) -> str:
+    """One series over its baseline, as a low picture for a page."""
+    members = [series] if baseline is None else [baseline | {"name": "Baseline"}, series]
+    colours = ("#aab2bb", _COLOURS[0])[-len(members) :]
+    legend, top = _legend(members, _LINE, colours)
+    parts = [*legend, *_panel(members, top + 14, colours, _LOW_PANEL)]
+    box, label = f"0 0 {_WIDTH} {top + _LOW_PANEL + _BELOW_PANEL}", escape(printable(series["name"]))
+    return f'<svg viewBox="{box}" role="img" aria-label="{label}" font-size="14">{"".join(parts)}</svg>'
 
 
 def _panels(all_series: list[dict[str, Any]]) -> list[list[dict[str, Any]]]:
@@ -58,9 +70,9 @@ def _text(x: float, y: float, text: str, more: str = "") -> str:
     return f'<text x="{x:.1f}" y="{y:.1f}" {more}>{escape(printable(text))}</text>'
 
 
-def _legend(members: list[dict[str, Any]], y: int) -> tuple[list[str], int]:
+def _legend(members: list[dict[str, Any]], y: int, colours: Sequence[str] = _COLOURS) -> tuple[list[str], int]:
     parts, x = [], _LEFT
-    for series, colour in zip(members, itertools.cycle(_COLOURS)):
+    for series, colour in zip(members, itertools.cycle(colours)):
         label = heading(series["name"], series["unit"])
         width = 44 + _CHARACTER * len(label)
         if x > _LEFT and x + width > _WIDTH:
@@ -80,16 +92,18 @@ def ticks(numbers: list[float]) -> list[float]:
     return [n * step for n in range(math.floor(low / step), math.ceil(high / step) + 1)]
 
 
-def _panel(members: list[dict[str, Any]], top: int) -> list[str]:
+def _panel(
+    members: list[dict[str, Any]], top: int, colours: Sequence[str] = _COLOURS, height: int = _PANEL
+) -> list[str]:
     across = ticks([x for series in members for x in series["x"]["values"]])
     up = ticks([y for series in members for y in series["values"] if y is not None])
-    bottom, axis = top + _PANEL, members[0]["x"]
+    bottom, axis = top + height, members[0]["x"]
 
     def left(x: float) -> float:
         return _LEFT + (x - across[0]) / (across[-1] - across[0]) * (_RIGHT - _LEFT)
 
     def down(y: float) -> float:
-        return bottom - (y - up[0]) / (up[-1] - up[0]) * _PANEL
+        return bottom - (y - up[0]) / (up[-1] - up[0]) * height
 
     grid = [f"M{left(x):.1f} {top}V{bottom}" for x in across] + [f"M{_LEFT} {down(y):.1f}H{_RIGHT}" for y in up]
     middle = 'text-anchor="middle"'
@@ -97,8 +111,8 @@ def _panel(members: list[dict[str, Any]], top: int) -> list[str]:
     parts += (_text(left(x), bottom + 17, f"{x:.7g}", middle) for x in across)
     parts += (_text(_LEFT - 8, down(y) + 4, f"{y:.7g}", 'text-anchor="end"') for y in up)
     parts.append(_text((_LEFT + _RIGHT) / 2, bottom + 36, heading(axis["name"], axis["unit"]), middle))
-    parts.append(_text(-top - _PANEL / 2, 28, members[0]["unit"] or "", f'{middle} transform="rotate(-90)"'))
-    for series, colour in zip(members, itertools.cycle(_COLOURS)):
+    parts.append(_text(-top - height / 2, 28, members[0]["unit"] or "", f'{middle} transform="rotate(-90)"'))
+    for series, colour in zip(members, itertools.cycle(colours)):
         samples = zip(series["x"]["values"], series["values"], strict=True)
         # A sample without a value leaves a gap, and one between two gaps shows as a dot.
         runs = (run for has_value, run in itertools.groupby(samples, lambda s: s[1] is not None) if has_value)

@@ -45,6 +45,7 @@ def _gateway(gateway: Gateway, site: Site) -> dict[str, Any]:
         "time": time.time(),
         "turning": gateway.is_turning,
         "audit_fault": gateway.audit.fault,
+        "journal": gateway.keeper.settings.enabled,
         "opcua": site.opcua,
         "topic_root": site.topic_root,
         "faces": site.face_metrics(),
@@ -112,7 +113,12 @@ def device_state(gateway: Gateway, site: Site, device: Device, writes: Sequence[
     layout = device.layout
     head = {"gateway": _gateway(gateway, site), "loop": _loop(gateway.loop_of(device)), "device": _device(device)}
     topic = site.own_topics.get(device.name, site.topic_root and f"{site.topic_root}/{device.name}")
-    more = {"layout": outline(layout).token, "topic": topic, "writes": [_write(record) for record in writes]}
+    more: dict[str, Any] = {
+        "layout": outline(layout).token,
+        "topic": topic,
+        "writes": [_write(record) for record in writes],
+    }
+    more["journal_version"] = gateway.journal.versions[device.name]
     # Taken in one go: during a rest the device may get another layout.
     readings = [device.points.reading(point) for point in layout.points]
     yield ""

@@ -77,6 +77,7 @@ def exposition(gateway: Gateway, site: Site, store_bytes: int | None) -> Iterato
         ("store_errors_total", "Reads and writes of the store that failed.", gateway.store.errors),
         ("audit_up", "0 while the audit trail cannot be written.", not gateway.audit.fault),
         ("audit_lost_records_total", "Audit records that did not reach the disk.", gateway.audit.lost),
+        ("journal_lost_entries_total", "Journal entries that did not reach the disk.", gateway.journal.dropped),
     ):
         yield from _family(name, meaning, [("", value)])
     for face, figures in site.face_metrics().items():

@@ -4,7 +4,6 @@ import secrets
 from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
-from bridge.core.points.quality import Status
 from bridge.core.points.table import DevicePoints, Reading
 from bridge.profiles.codecs import Value, ValueType
 from bridge.profiles.layout import Layout
@@ -37,7 +36,7 @@ def outline(layout: Layout) -> Outline:
 
 
 def is_current(reading: Reading) -> bool:
-    return not reading.quality.is_bad and reading.quality is not Status.UncertainLastUsableValue
+    return reading.quality.is_current
 
 
 def last_value(device: DevicePoints, path: str) -> Value:

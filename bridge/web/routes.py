@@ -10,6 +10,7 @@ from aiohttp import web
 from bridge.core.gateway import Gateway
 from bridge.core.polling.device import Device
 from bridge.web import documents, metrics
+from bridge.web.journal_routes import JournalRoutes
 from bridge.web.pace import Press, Turns
 from bridge.web.site import Site
 from bridge.web.trends import Trends
@@ -46,6 +47,7 @@ class Routes:
         self._gateway, self._site, self._assets = gateway, site, assets
         self._press = Press()
         self._store_turns = Turns(_MAX_AT_STORE)
+        self._journal = JournalRoutes(gateway, self._device, self._store_turns)
 
     def table(self) -> list[web.RouteDef]:
         return [
@@ -58,6 +60,7 @@ class Routes:
             web.get("/page/devices/{name}/catalogue", self._catalogue),
             web.get("/page/devices/{name}/trend", self._trend),
             web.get("/page/devices/{name}/curves", self._curves),
+            *self._journal.table(),
         ]
 
     async def _asset(self, request: web.Request) -> web.Response:

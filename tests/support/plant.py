@@ -4,7 +4,7 @@ import contextlib
 from dataclasses import dataclass
 
 from bridge.core.gateway import Gateway
-from bridge.core.settings import GatewaySettings, LoopSettings
+from bridge.core.settings import GatewaySettings, JournalSettings, LoopSettings
 from bridge.core.writing.outcome import Caller
 from bridge.hart.frame import Kind
 from bridge.profiles.library import Library
@@ -66,12 +66,14 @@ class Plant:
 
 
 @contextlib.asynccontextmanager
-async def running(state_dir, devices=None, *, speed=1, loop=None, each=None, library=LIBRARY, online=True, **settings):
+async def running(
+    state_dir, devices=None, *, speed=1, loop=None, each=None, library=LIBRARY, online=True, journal=None, **settings
+):
     """Runs a gateway "gw1" with one loop "loop1".
 
     `devices` maps names to kinds or simulated devices (default: one ICON3000v2, "XV-101"). `settings` are keys for
     every device (writable by default), `each` has keys by device name, and `loop` keys for the loop. In real time,
-    pass a `speed` such as 30.
+    pass a `speed` such as 30. `journal` has the keys of `[journal]`; without it, none is kept.
     """
     made = {
         name: make_device(kind, address=address, library=library) if isinstance(kind, str) else kind
@@ -90,7 +92,8 @@ async def running(state_dir, devices=None, *, speed=1, loop=None, each=None, lib
         return link_on(line, name, **loop.model_dump(include={"baud", "latency_ms", "master", "listen_only"}))
 
     state_dir.mkdir(exist_ok=True)
-    gateway = Gateway(GatewaySettings(name="gw1", state_dir=state_dir), library, link_for)
+    journal = None if journal is None else JournalSettings.model_validate(journal)
+    gateway = Gateway(GatewaySettings(name="gw1", state_dir=state_dir), library, link_for, journal=journal)
     await gateway.start([LoopSettings.model_validate(table)])
     try:
         if online:

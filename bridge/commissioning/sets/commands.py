@@ -11,7 +11,7 @@ from typing import Any
 from bridge.commissioning import outputs, terminal
 from bridge.commissioning.point_commands import confirm_action
 from bridge.commissioning.sets import restoring
-from bridge.commissioning.target import Target, reach
+from bridge.commissioning.target import Target, config_from, is_url, reach
 from bridge.control.access import AccessError
 from bridge.core.documents import parameter_set, values
 from bridge.core.documents.parameter_set import KIND, Difference, Entry, ParameterSet, differences, mismatch
@@ -38,29 +38,45 @@ async def export(args: argparse.Namespace) -> int:
     files = {file: chosen or _format_of(file) for file in args.output}
     for file in files:
         outputs.check_free(file, args.force)
+    if getattr(args, "at", None) is None:
+        if (exported := await _from_device(args, {chosen, *files.values()})) is None:
+            return 1
+        name, renderers, summary = exported
+    elif args.what.lower() != KIND or args.arguments or "svg" in (chosen, *files.values()) or is_url(args.source):
+        raise InputError([f"--at goes with a configuration, and gives {KIND} as CSV or JSON."])
+    else:
+        from bridge.commissioning.journal_commands import past_settings
+
+        saved = await past_settings(config_from(args), args.device, args.at)
+        name, (renderers, summary) = saved.device, _parameters(saved)
+    for file, form in files.items():
+        outputs.save_text(file, renderers[form](), form, args.force)
+        terminal.note(f"{name}: saved {summary} in {file}")
+    if not files:
+        sys.stdout.write(renderers[chosen or "csv"]())
+    return 0
+
+
+async def _from_device(args: argparse.Namespace, forms: set[str]) -> tuple[str, Renderers, str] | None:
+    """None if the user has said no."""
     async with reach(args) as target:
         target.require_online()
         action = None if args.what.lower() == KIND else _upload_named(target, args.what)
-        if "svg" in (chosen, *files.values()) and not (action and action.upload and action.upload.series):
+        if "svg" in forms and not (action and action.upload and action.upload.series):
             raise InputError(["Only a curve can be plotted. Save this as CSV or JSON."])
         if action is None:
             if args.arguments:
                 raise InputError([f"{KIND} take no arguments; to save to a file, add --output FILE."])
-            renderers, summary = await _parameters(target, args.cached)
+            points = parameter_set.parameters_of(target.layout)
+            renderers, summary = _parameters(await _live_set(target, points, args.cached))
         else:
             arguments = values.parse_arguments(action, args.arguments)
             if action.changes_device and not args.yes:
                 terminal.note("This device has to be sent a command that selects the curve.")
                 if not await confirm_action(target, action, arguments):
-                    return 1
+                    return None
             renderers, summary = await _upload(target, action, arguments)
-    for file, form in files.items():
-        # Without the byte-order mark, Excel takes a CSV file for one in the local code page.
-        outputs.save(file, renderers[form]().encode("utf-8-sig" if form == "csv" else "utf-8"), args.force)
-        terminal.note(f"{target.name}: saved {summary} in {file}")
-    if not files:
-        sys.stdout.write(renderers[chosen or "csv"]())
-    return 0
+    return target.name, renderers, summary
 
 
 def _format_of(file: Path) -> str:
@@ -82,8 +98,7 @@ def _json_text(data: object) -> str:
     return json.dumps(data, indent=2, allow_nan=False) + "\n"
 
 
-async def _parameters(target: Target, cached: bool) -> tuple[Renderers, str]:
-    saved = await _live_set(target, parameter_set.parameters_of(target.layout), cached)
+def _parameters(saved: ParameterSet) -> tuple[Renderers, str]:
     lacking = sum(entry.quality.startswith("Bad") for entry in saved.entries.values())
     summary = values.counted(len(saved.entries) - lacking, "parameter")
     summary += f" ({lacking} more could not be read: see their quality)" if lacking else ""

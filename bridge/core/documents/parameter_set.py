@@ -11,7 +11,7 @@ from bridge.core.points.quality import Status
 from bridge.core.points.table import Reading
 from bridge.profiles.codecs import Value
 from bridge.profiles.layout import Layout
-from bridge.profiles.model import Point
+from bridge.profiles.model import Point, Profile
 
 FORMAT = 1
 KIND = "parameters"
@@ -68,24 +68,26 @@ def same_value(one: Value, other: Value) -> bool:
     return one == other
 
 
+def is_same(one: Entry, other: Entry) -> bool:
+    return same_value(one.value, other.value) and (one.value is None or values.same_symbol(one.unit, other.unit))
+
+
 def differences(points: Iterable[Point], first: ParameterSet, second: ParameterSet) -> list[Difference]:
     """Of the points that both sets have."""
     pairs = ((point, first.entries.get(point.path), second.entries.get(point.path)) for point in points)
-    return [
-        Difference(point, one, other)
-        for point, one, other in pairs
-        if one and other
-        if not same_value(one.value, other.value)
-        or (one.value is not None and not values.same_symbol(one.unit, other.unit))
-    ]
+    return [Difference(point, one, other) for point, one, other in pairs if one and other and not is_same(one, other)]
+
+
+def other_profile(one: Profile, other: Profile) -> str | None:
+    """A profile that only adds names leaves the parameters as the generic one has them."""
+    fits = one.name == other.name or (one.is_explored and other.is_explored)
+    return None if fits else f"the profiles are {one.name} and {other.name}"
 
 
 def mismatch(first: ParameterSet, second: ParameterSet) -> str | None:
     """Why one set does not fit the other's kind of device."""
-    one, other = first.layout.profile, second.layout.profile
-    # A profile that only adds names leaves the parameters as the generic one has them.
-    if one.name != other.name and not (one.is_explored and other.is_explored):
-        return f"the profiles are {one.name} and {other.name}"
+    if why := other_profile(first.layout.profile, second.layout.profile):
+        return why
     for key in ("device_type", "device_revision"):
         if first.identity(key) != second.identity(key):
             return f"the {key.replace('_', ' ')}s are {first.identity(key)} and {second.identity(key)}"

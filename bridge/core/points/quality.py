@@ -53,6 +53,11 @@ class Status(IntEnum):
     def is_bad(self) -> bool:
         return bool(self & 0x80000000)
 
+    @property
+    def is_current(self) -> bool:
+        """Whether the value is the device's present one, however accurate."""
+        return not self.is_bad and self is not Status.UncertainLastUsableValue
+
 
 _PROCESS_STATUS = {
     status.VARIABLE_GOOD: Status.Good,

@@ -198,7 +198,8 @@ class Readings:
         return status.MALFUNCTION | _LIMITS_FROM_THE_PV.get(key, status.NON_PRIMARY_OUT_OF_LIMITS)
 
     def _text(self, path: str) -> str:
-        value, options = self._points[path].value, self._points.layout.all_by_path[path].options
+        point = self._points.layout.all_by_path[path]
+        value, options = self._points.last_read(point), point.options
         return options.get(value, "") if options and isinstance(value, int) else "" if value is None else str(value)
 
     def _command(self, item: Item) -> int | None:

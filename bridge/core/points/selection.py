@@ -1,11 +1,12 @@
-"""Which of its points a device shows, by the patterns in `include` and `exclude`, and by its watchdog."""
+"""Which of its points a device shows, by the patterns in `include` and `exclude`, and by its other settings."""
 
 from functools import lru_cache
 
 from bridge.core.points.patterns import matcher
 from bridge.core.settings import DeviceSettings
 from bridge.profiles.layout import Layout
-from bridge.profiles.standard import HEARTBEAT, WATCHDOG
+from bridge.profiles.model import Point
+from bridge.profiles.standard import DIFFERENCES, DRIFT, HEARTBEAT, WATCHDOG
 
 # A consumer cannot do without these, and they cost the line nothing.
 _always = matcher(["link/online", "link/upload_progress", "status/health", "status/device", "status/extended"])
@@ -14,12 +15,15 @@ _always = matcher(["link/online", "link/upload_progress", "status/health", "stat
 def select(layout: Layout, settings: DeviceSettings) -> Layout:
     if settings.include or settings.exclude:
         layout = _select(layout, tuple(settings.include), tuple(settings.exclude))
-    return _with_watchdog(layout, settings.watchdog.point == HEARTBEAT.path) if settings.watchdog else layout
+    more = [DRIFT, DIFFERENCES] if settings.approved else []
+    if settings.watchdog:
+        more += [WATCHDOG, HEARTBEAT] if settings.watchdog.point == HEARTBEAT.path else [WATCHDOG]
+    return _with(layout, tuple(more)) if more else layout
 
 
 @lru_cache(maxsize=256)
-def _with_watchdog(layout: Layout, own_heartbeat: bool) -> Layout:
-    shown = (*layout.points, WATCHDOG, *[HEARTBEAT] * own_heartbeat)
+def _with(layout: Layout, more: tuple[Point, ...]) -> Layout:
+    shown = (*layout.points, *(point for point in more if point.path not in layout.all_by_path))
     return Layout(layout.shape, layout.profile, shown, layout.actions, layout.all_points[len(layout.points) :])
 
 

@@ -54,6 +54,8 @@ class DevicePoints:
         self._table = table
         self._readings = _first_readings(layout, now)
         self._changed: dict[Point, None] = {}
+        self._recalled = 0
+        """A bit for each point whose value is from an earlier run."""
         self.flag_changes = 0
         """Rises whenever a status word or a point that bears on health may have changed."""
 
@@ -66,6 +68,15 @@ class DevicePoints:
     def __getitem__(self, path: str) -> Reading:
         return self.reading(self.layout.all_by_path[path])
 
+    def last_read(self, point: Point) -> Value:
+        """What the device last said in this run, however long ago."""
+        return None if self._recalled >> self.layout.index[point.word or point] & 1 else self.reading(point).value
+
+    def recall(self, point: Point, value: Value, unit: str | None, now: float) -> None:
+        """Shows a value of an earlier run. Nothing is built on it."""
+        self.set(point, Reading(value, Status.UncertainLastUsableValue, now, unit))
+        self._recalled |= 1 << self.layout.index[point]
+
     def set(self, point: Point, new: Reading) -> None:
         """For the core alone. Listeners hear of it at the next `publish`."""
         index = self.layout.index[point]
@@ -73,6 +84,8 @@ class DevicePoints:
         self._readings[index] = _kept(new)
         if value == new.value and code == new.quality and unit == new.unit:
             return
+        if self._recalled and new.quality.is_current:
+            self._recalled &= ~(1 << index)
         if point.health or point in self.layout.all_bits:
             self.flag_changes += 1
         if index >= len(self.layout.points):
@@ -102,12 +115,13 @@ class DevicePoints:
         if layout is self.layout:
             return
         self.publish()
-        old, readings = self.layout, _first_readings(layout, now)
+        old, readings, recalled = self.layout, _first_readings(layout, now), 0
         for index, point in enumerate(layout.all_points):
             before = old.all_by_path.get(point.path)
             if before and not point.word and (before.source, before.type) == (point.source, point.type):
                 readings[index] = _kept(self.reading(before))
-        self.layout, self._readings = layout, readings
+                recalled |= (self._recalled >> old.index[before] & 1) << index
+        self.layout, self._readings, self._recalled = layout, readings, recalled
         self.flag_changes += 1
         for listener in self._table.listeners:
             listener.layout_changed(self, old)

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import time
 from collections import Counter
 from collections.abc import Awaitable, Callable
@@ -19,6 +20,7 @@ from bridge.core.points.table import DevicePoints, Reading
 from bridge.core.polling.device_state import BurstMode, Changes, Holds
 from bridge.core.polling.life_cycle import LifeCycle, State
 from bridge.core.polling.pending_request import Job, Priority
+from bridge.core.records.journal.entries import OTHER_MASTER
 from bridge.core.records.known_devices import Memory
 from bridge.core.settings import DeviceSettings, LoopSettings
 from bridge.core.tasks import Tasks
@@ -30,13 +32,15 @@ from bridge.links.base import Request
 from bridge.profiles.codecs import Value
 from bridge.profiles.layout import Layout, Shape
 from bridge.profiles.library import Library
-from bridge.profiles.model import Point, PollClass
+from bridge.profiles.model import Block, Point, PollClass
 from bridge.profiles.standard import ADDITIONAL_STATUS
 from bridge.released import keeps_old_members
 
 log = logging.getLogger(__name__)
 
 _PER_MASTER = status.COLD_START | status.CONFIGURATION_CHANGED
+_RANGE, _RANGING = Block(15), (34, 35, 36, 37, 44, 47)
+"""A record, and the common-practice commands that write to it, whether or not the profile has them."""
 _STATUS_PAUSE = 3.0
 """Seconds between two reads of Command 48, however fast the bits that call for one flicker."""
 _NEXT_STEP = 0.2
@@ -234,7 +238,13 @@ class Device:
             return
         if frame.master is not self.loop.settings.master:
             self.changes.other_master_used(frame.command)
-        for key, point in self.written_by(frame.command, frame.data).items():
+        written = self.written_by(frame.command, frame.data)
+        is_others = frame.master is not self.loop.settings.master or self.loop.settings.listen_only
+        if is_others and frame.kind is Kind.REPLY and status.succeeded(frame.response_code, frame.data):
+            for key in (_RANGE,) if frame.command in _RANGING else written:
+                self.changes.blame(key, OTHER_MASTER, self.loop.now())
+                self.plan.hasten(key)
+        for key, point in written.items():
             self.changes.written(key, self.loop.now())
             if frame.kind is Kind.REPLY:
                 self.plan.hasten(key)
@@ -277,6 +287,7 @@ class Device:
             device_status = device_status & ~_PER_MASTER | self._status & _PER_MASTER
         self.readings.take_status(device_status, now)
         self.points.publish()
+        self.changes.forget_authors(self.plan.read_at)
         self._follow(device_status, now)
 
     def _follow(self, device_status: int, now: float) -> None:
@@ -297,7 +308,7 @@ class Device:
         elif device_status & status.CONFIGURATION_CHANGED and self.changes.counter is not None:
             # The bit stays set until Command 38, so only the counter tells of a second change.
             pause = self.plan.schedule.periods[PollClass.NORMAL] * self.loop.pace.stretch
-            self.plan.hasten(IDENTITY, now - 60 if raised else self.plan.read_at(IDENTITY) + pause)
+            self.plan.hasten(IDENTITY, -math.inf if raised else self.plan.read_at(IDENTITY) + pause)
         if flipped:
             self.loop.wake()
 

@@ -3,9 +3,10 @@
 import contextlib
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from bridge.core.points.read_list import Key, key_of
+from bridge.core.records.journal.entries import Author
 from bridge.profiles.codecs import Value
 from bridge.profiles.model import Point
 
@@ -22,6 +23,7 @@ class Changes:
         self._all_changed_at = -math.inf
         self._unsettled: dict[Point, tuple[int, float]] = {}
         self._given: dict[Key, tuple[int, Value]] = {}
+        self._authors: dict[Key, tuple[Author, float]] = {}
         self.others_commands: Counter[int] = Counter()
         """By command: how many frames of the other master's transactions have been overheard."""
         self.counter: int | None = None
@@ -33,6 +35,20 @@ class Changes:
     def written(self, key: Key, now: float) -> None:
         self.versions[key] += 1
         self._written_at[key] = now
+
+    def blame(self, key: Key, author: Author, until: float = math.inf) -> None:
+        """What the readings of `key` show as changed is this author's doing, up to the first one after `until`."""
+        self._authors[key] = author, until
+
+    def absolve(self, key: Key) -> None:
+        del self._authors[key]
+
+    def author_of(self, key: Key | None) -> Author | None:
+        return self._authors[key][0] if key is not None and key in self._authors else None
+
+    def forget_authors(self, read_at: Callable[[Key], float]) -> None:
+        if self._authors:
+            self._authors = {key: kept for key, kept in self._authors.items() if read_at(key) <= kept[1]}
 
     def all_may_have_changed(self, now: float) -> None:
         self._all_changed_at = now

@@ -51,6 +51,7 @@ class Schema:
 _FACTS = Schema(
     "facts", [["CREATE TABLE facts (key TEXT PRIMARY KEY, value TEXT NOT NULL, crc INTEGER NOT NULL) WITHOUT ROWID"]]
 )
+_NO_TABLES = Schema("the list of tables", [])
 
 
 class Store:
@@ -81,6 +82,14 @@ class Store:
             return await asyncio.get_running_loop().run_in_executor(self._thread, self._run, schema, work)
         finally:
             self._waiting -= 1
+
+    async def read(self, schema: Schema, work: Callable[[sqlite3.Connection], T], empty: T) -> T:
+        """Like `run`, but `empty` where the store has none of `schema`'s tables yet, which a reader may not make."""
+        if schema.name not in self._ready:
+            query = "SELECT 1 FROM versions WHERE name = ?"
+            if not await self.run(_NO_TABLES, lambda db: db.execute(query, (schema.name,)).fetchone()):
+                return empty
+        return await self.run(schema, work)
 
     async def facts(self, prefix: str) -> dict[str, Any]:
         """The small JSON values kept under keys that start with `prefix`, by the rest of their key."""

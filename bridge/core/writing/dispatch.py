@@ -13,6 +13,7 @@ from bridge.core.points.quality import Status
 from bridge.core.polling.device import Device
 from bridge.core.polling.pending_request import Priority
 from bridge.core.records.audit import AuditRecord
+from bridge.core.records.journal.entries import Author, Origin
 from bridge.core.settings import DeviceSettings
 from bridge.core.tasks import Tasks
 from bridge.core.writing.attempts import ACTIONS, OWN, Attempts
@@ -161,6 +162,7 @@ class Dispatch:
             if is_trip and (command.has_written or refusal is None or refusal.status is Status.BadNoCommunication):
                 self.turns.tripped(command)
             self.turns.leave(command)
+            command.end()
             del self._parties[command]
             self._extend_batch(first.caller.batch)
             device.loop.wake()
@@ -235,6 +237,8 @@ class Dispatch:
             await wait()
 
         command.before_write, command.on_loop = before_write, self._on_loop
+        if order.priority is not Priority.BACKGROUND:  # an upload or a chore changes no setting
+            command.author = Author(Origin.BRIDGE, first.record.user, first.record.face)
         if order.role is not Role.OPERATOR:
             command.on_change = partial(self._burns.note, command)
         result = await order.work(command)
@@ -280,4 +284,4 @@ def _follow_up(command: Command) -> None:
 
 
 def value_in(device: Device, point: Point) -> Value:
-    return device.points.reading(point).value if (point.word or point) in device.layout.index else None
+    return device.points.last_read(point) if (point.word or point) in device.layout.index else None

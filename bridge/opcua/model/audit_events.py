@@ -34,7 +34,7 @@ def audit_fields(service: str, user: str, good: bool, server: str, when: float) 
     }
 
 
-def _as_sample(value: object) -> Sample:
+def as_sample(value: object) -> Sample:
     if isinstance(value, bool):
         return Sample(Kind.Boolean, value)
     if isinstance(value, int) and abs(value) < 1 << 63:
@@ -84,7 +84,7 @@ def _command_event(record: AuditRecord, table: PointTable, server: str) -> Event
         asked = f"call of {target}" + (f" with {str(record.new)[:300]}" if record.new else "")
     else:
         fields["AttributeId"] = Sample(Kind.UInt32, Attribute.Value)
-        fields["OldValue"], fields["NewValue"] = _as_sample(record.old), _as_sample(record.new)
+        fields["OldValue"], fields["NewValue"] = as_sample(record.old), as_sample(record.new)
         asked = f"write to {target}"
         if device and record.path in device.layout.by_path:
             fields["SourceNode"] = Sample(Kind.NodeId, (BRIDGE, target))

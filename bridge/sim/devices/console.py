@@ -9,17 +9,23 @@ from bridge.hart.frame import Frame
 from bridge.hart.subdevices import SEND_TO_SUBDEVICE, carried_by
 from bridge.profiles.codecs import Value, ValueType
 from bridge.sim.devices.device import Device
+from bridge.sim.devices.models.valve import Valve
+from bridge.sim.devices.wear import PERCENT_A_STROKE
 
 HELP = """\
 devices                    list the devices
 points ADDRESS [WORD]      list a device's points and values, or those with WORD in their path
 get ADDRESS PATH           show a value
 set ADDRESS PATH VALUE     change a value, as the process or the local panel would
+panel ADDRESS PATH VALUE   the same, and count it as a change of the configuration
+stick ADDRESS [off]        let a valve stick more with each stroke, or overhaul it
+test ADDRESS               let a valve start a partial stroke by itself
 alarm ADDRESS PATH [off]   raise or clear an alarm bit
 silence ADDRESS [off]      stop answering, or answer again
 restart ADDRESS            cycle the power"""
 
 _WORD_COUNTS = {"points": (0, 1), "get": (1,), "set": (2,), "alarm": (1, 2), "silence": (0, 1), "restart": (0,)}
+_WORD_COUNTS |= {"panel": (2,), "stick": (0, 1), "test": (0,)}
 _TEXTS = (ValueType.STRING, ValueType.DATE, ValueType.TIME, ValueType.DATETIME)
 
 
@@ -50,15 +56,30 @@ def _steer(device: Device, verb: str, words: list[str]) -> str:
     if verb == "silence":
         device.silent = _is_on(words)
         return "silent" if device.silent else "answering"
+    if verb in ("stick", "test"):
+        return _steer_valve(device, verb, words)
     path = words[0]
     if path not in device.template.points:
         nearest = difflib.get_close_matches(path, _paths(device), 1)
         raise ValueError(f"there is no point {path}" + "".join(f" (did you mean {other}?)" for other in nearest))
     if verb == "alarm":
         device.alarm(path, _is_on(words[1:]))
-    elif verb == "set":
-        device[path] = words[1] if device.point(path).type in _TEXTS else _parse(words[1])
+    elif verb in ("set", "panel"):
+        change = device.__setitem__ if verb == "set" else device.change_at_panel
+        change(path, words[1] if device.point(path).type in _TEXTS else _parse(words[1]))
     return _describe(device, path)
+
+
+def _steer_valve(device: Device, verb: str, words: list[str]) -> str:
+    if not isinstance(device, Valve):
+        raise ValueError(f"{device.profile.name} is not on a valve")
+    if verb == "test":
+        device.test_itself()
+        return "started, if the valve is set up for it and at an end of its travel"
+    device.sticking = PERCENT_A_STROKE * _is_on(words)
+    if not device.sticking:
+        device.set_friction(1.0)
+    return f"sticks {device.sticking:g} % more with each stroke" if device.sticking else "as good as new"
 
 
 def _paths(device: Device) -> list[str]:

@@ -1,5 +1,6 @@
 """A simulated device on the wire, and the handles by which a test steers it."""
 
+import bisect
 import math
 import struct
 from collections import deque
@@ -55,6 +56,7 @@ class Device(DeviceState):
         self.missing_commands: set[int] = set()
         self.requests: deque[Request] = deque(maxlen=RECORDED_REQUESTS)
         self.burst_mode = BurstMode(self, self.burst_commands - ({9} if self.hart_revision < 6 else set()))
+        self._plans: list[tuple[float, Callable[[], None]]] = []
         self._started = False
         self._restart_due = False
         self._running: dict[tuple[Master, int], tuple[bytes, float]] = {}
@@ -96,6 +98,10 @@ class Device(DeviceState):
         """Brings the device up to `now`. The first call sets its clock going."""
         seconds = max(now - self.now, 0.0) if self._started else 0.0
         self.now, self._started = now, True
+        while self._plans and (step := max(self._plans[0][0] - self.uptime, 0.0)) <= seconds:
+            self.uptime, seconds = self.uptime + step, seconds - step
+            self.run(step)
+            self._plans.pop(0)[1]()
         self.uptime += seconds
         self.run(seconds)
 
@@ -176,6 +182,15 @@ class Device(DeviceState):
         return struct.pack(">3H", self._heard & 0xFFFF, self._answered & 0xFFFF, self._bursts & 0xFFFF)
 
     # Steering
+
+    def later(self, seconds: float, happen: Callable[[], None]) -> None:
+        """On the device's own time."""
+        bisect.insort(self._plans, (self.uptime + seconds, happen), key=lambda plan: plan[0])
+
+    def change_at_panel(self, key: str, value: Value) -> None:
+        """As a technician would, on a device that counts that as a change of its configuration."""
+        self[key] = value
+        self.note_change()
 
     def restart(self) -> None:
         """A power cycle. The configuration, burst mode included, is kept."""

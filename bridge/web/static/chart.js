@@ -27,11 +27,11 @@ function scale(marks, from, to) {
   return (value) => Math.round(10 * (from + ((value - marks[0]) / (marks.at(-1) - marks[0])) * (to - from))) / 10;
 }
 
-/** A missing sample breaks the line. */
-function path({ x, y }, toX, toY) {
+/** A missing sample breaks the line. A dotted one is its samples alone. */
+function path({ x, y, dotted }, toX, toY) {
   const step = (value, index) => {
     const at = `${toX(x[index])} ${toY(value)}`;
-    return index && y[index - 1] !== null ? `L${at}` : `M${at}h0`;
+    return index && !dotted && y[index - 1] !== null ? `L${at}` : `M${at}h0`;
   };
   return y.map((value, index) => (value === null ? "" : step(value, index))).join("");
 }
@@ -44,7 +44,7 @@ export class Chart {
     new ResizeObserver(() => this.draw()).observe(this.element);
   }
 
-  /** `lines` are `{ x, y, kind }`. `xTicks` and `xText` replace the plain x axis; the y axis takes in `yRange`. */
+  /** `lines` are `{ x, y, kind, dotted }`. `xTicks` and `xText` replace the plain x axis; the y axis takes in `yRange`. */
   show(figure) {
     this.figure = figure;
     this.draw();

@@ -67,7 +67,7 @@ function howTo(actions, open) {
     h("summary", "How to get a curve"),
     h(
       "p",
-      "This page never asks a device for anything. A curve and its baseline appear here once each has been read, with ",
+      "This page never asks a device for anything. A curve and its baseline appear here once the bridge has collected them, or each has been read with ",
       h("code", "hart-bridge export CONFIG DEVICE ACTION NAME=VALUE"),
       " or by calling the action over OPC UA or MQTT. This device's actions and their arguments:",
     ),

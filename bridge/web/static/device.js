@@ -2,6 +2,7 @@
 
 import { Curves } from "./curves.js";
 import { card, facts, h, render } from "./dom.js";
+import { Journal, ValveHealth } from "./journal.js";
 import { loopNotes } from "./overview.js";
 import { Alarms, Points } from "./points.js";
 import { Refused, get } from "./service.js";
@@ -82,36 +83,51 @@ export class DeviceView {
     this.points.update(state);
     this.trend.update(trend, lookUp);
     this.followCurves(state);
+    this.followJournal(state, lookUp);
     return state.gateway;
   }
 
   build({ layout, points, curve_actions }) {
     const search = this.points?.search.value ?? "";
-    [this.layout, this.catalogue, this.curvesAsked] = [layout, points, null];
+    [this.layout, this.catalogue, this.curvesAsked, this.journalAsked] = [layout, points, null, null];
     this.indexes = new Map(points.map((point, index) => [point.path, index]));
     [this.alarms, this.points, this.trend] = [new Alarms(points), new Points(points), new Trend()];
     this.curves = new Curves(curve_actions);
+    [this.journal, this.health] = [new Journal(this.path), new ValveHealth()];
     this.points.search.value = search;
     this.body.replaceChildren(
       h("section.card", this.head, this.notes),
       h(
         "div.columns",
-        h("div.stack", this.alarms.element, this.points.element),
-        h("div.stack", this.trend.element, this.curves.element, card("writes", "Recent writes", this.writes)),
+        h("div.stack", this.alarms.element, this.journal.element, this.points.element),
+        h("div.stack", this.trend.element, this.health.element, this.curves.element, card("writes", "Recent writes", this.writes)),
       ),
     );
   }
 
   /** Curves come from the disk, so live values do not wait for them. Every upload shows among the writes. */
-  followCurves({ writes, device }) {
+  followCurves({ writes, device, journal_version }) {
     const { curves } = this;
     const upload = writes.find(({ path }) => curves.actions.some(({ action }) => path === `actions/${action}`));
-    const reason = [upload?.time, device.identity.long_address].join();
+    const reason = [upload?.time, device.identity.long_address, journal_version].join();
     if (!curves.actions.length || reason === this.curvesAsked) return;
     this.curvesAsked = reason;
     get(`${this.path}/curves`).then(
       (answer) => curves.update(answer.curves),
       () => (this.curvesAsked = null),
+    );
+  }
+
+  followJournal({ gateway, device, journal_version }, lookUp) {
+    const { journal, health } = this;
+    journal.element.hidden = !gateway.journal;
+    const differences = lookUp("settings/differences")?.reading[0];
+    const reason = [journal_version, journal.kinds, differences, device.online, device.identity.long_address].join();
+    if (!gateway.journal || reason === this.journalAsked) return;
+    this.journalAsked = reason;
+    Promise.all([get(`${this.path}/journal?kinds=${journal.kinds}`), get(`${this.path}/tests`)]).then(
+      ([entries, { tests }]) => (journal.update(entries), health.update(tests)),
+      () => (this.journalAsked = null),
     );
   }
 }

@@ -1,6 +1,7 @@
 // Every loop, with its devices.
 
 import { facts, h, render } from "./dom.js";
+import { downloads } from "./journal.js";
 import { get } from "./service.js";
 import { HEALTH, count, healthText, modelOf, readingView, symbol } from "./words.js";
 
@@ -99,7 +100,8 @@ export class Overview {
 
   constructor() {
     [this.tally, this.loops] = [h("div.tally"), h("div.stack")];
-    this.element = h("div.stack", this.tally, this.loops);
+    const inventory = downloads("Inventory:", { CSV: "inventory.csv", JSON: "inventory.json" });
+    this.element = h("div.stack", this.tally, this.loops, inventory);
   }
 
   async update() {

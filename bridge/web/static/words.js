@@ -22,8 +22,9 @@ const QUALITY = {
   BadWaitingForInitialData: "not read yet",
   BadNotReadable: "write-only",
   BadNotSupported: "not supported",
+  BadNotFound: "none",
 };
-const ABSENT = ["BadWaitingForInitialData", "BadNotReadable", "BadNotSupported"];
+const ABSENT = ["BadWaitingForInitialData", "BadNotReadable", "BadNotSupported", "BadNotFound"];
 
 export function symbol(health, label = HEALTH[health]) {
   const attributes = { class: "ne107", role: "img", "aria-label": label, "data-health": health };

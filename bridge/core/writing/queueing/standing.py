@@ -38,7 +38,7 @@ def is_available(device: Device, bit: Point) -> bool:
     """Whether none of the bit's conditions failed when it was last read, however long ago."""
 
     def may_hold(condition: Condition) -> bool:
-        values = [device.points.reading(point).value for point in subjects(device, [condition])]
+        values = [device.points.last_read(point) for point in subjects(device, [condition])]
         return any(value is None or (value in condition.values) != condition.negated for value in values)
 
     return all(map(may_hold, bit.require))

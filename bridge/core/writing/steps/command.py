@@ -11,6 +11,7 @@ from bridge.core.points.quality import Status
 from bridge.core.points.read_list import Key, key_of
 from bridge.core.polling.device import Device
 from bridge.core.polling.pending_request import AFTER_TRIP, IN_LINE, PRESSING, Job, NoAnswer, Priority, Rank
+from bridge.core.records.journal.entries import Author
 from bridge.core.settings import DeviceSettings
 from bridge.core.writing.outcome import Refusal
 from bridge.core.writing.queueing.command_queue import Lane, Ticket
@@ -106,6 +107,9 @@ class Command:
         """Told of each command that the device has acted on, or may have."""
         self.on_loop: Sequence[DeviceSettings] = ()
         """All that are configured on its loop. A gateway that lives for one command runs only one of them."""
+        self.author: Author | None = None
+        """Whom the journal names for what it changes."""
+        self.line_seconds = 0.0
         self.is_tidying = False
         self._is_last_write = self._must_tidy = False
         self._number = next(_numbers)
@@ -115,6 +119,7 @@ class Command:
         self._restarts = device.life.restarts
         self._read: dict[Key, tuple[float, _Version]] = {}
         self._wrote: dict[Key, _Version] = {}
+        self._blamed: set[Key] = set()
 
     @property
     def is_current(self) -> bool:
@@ -249,6 +254,7 @@ class Command:
             nonlocal restarts
             self.has_written, restarts = True, device.life.restarts
             self.unconfirmed.update(keys)
+            self._blame(keys)
             if sending:
                 sending()
             for key in keys:
@@ -316,7 +322,7 @@ class Command:
     def value(self, point: Point) -> Value:
         """Raises Refusal unless the device has given a current value."""
         reading = self.device.points.reading(point)
-        if reading.quality.is_bad or reading.quality is Status.UncertainLastUsableValue:
+        if not reading.quality.is_current:
             raise Refusal(Status.BadInvalidState, f"{point.path} cannot be read: it is {reading.quality.name}")
         return reading.value
 
@@ -328,12 +334,30 @@ class Command:
             await self.sleep_until(end + 1e-6)
             self.check()
 
+    def end(self) -> None:
+        """From now on, only what it has left unconfirmed can be its doing."""
+        changes = self.device.changes
+        for key in (key for key in self._blamed if changes.author_of(key) is self.author):
+            if self.author and key in self.unconfirmed:
+                changes.blame(key, self.author, self.device.loop.now())
+            else:
+                changes.absolve(key)
+
+    def _blame(self, keys: Iterable[Key]) -> None:
+        if self.author:
+            for key in keys:
+                self.device.changes.blame(key, self.author)
+                self._blamed.add(key)
+
     def _version(self, key: Key) -> _Version:
         return self.device.life.restarts, self.device.changes.versions[key]
 
     async def _poll(self, poll: Poll, own: int = 0) -> bytes:
         """Variables beyond the first `own` are fast ones that have come along."""
         job = self.device.job_for(poll, self.priority)
+        if self.has_written and not self._wrote:
+            # A request that names no point, such as a trim, answers for what is read after it.
+            self._blame(poll.keys[: own or None])
         if 0 < own < len(poll.keys):
             job.polled_characters = job.characters * (len(poll.keys) - own) // len(poll.keys)
         versions: dict[Key, _Version] = {}
@@ -358,6 +382,7 @@ class Command:
 
         def begin() -> None:
             self.ticket.is_begun = True
+            self.line_seconds += self.device.loop.pace.cost(job.characters)
             if on_send:
                 on_send()
 

@@ -117,7 +117,7 @@ async def _confirm(command: Command, point: Point, address: int) -> None:
 
 
 def _mode(device: Device) -> Value:
-    return device.points[_MODE].value if _MODE in device.layout.all_by_path else None
+    return device.points.last_read(mode) if (mode := device.layout.all_by_path.get(_MODE)) else None
 
 
 def _current_warnings(device: Device, old: int | None, new: int, old_mode: Value) -> list[str]:

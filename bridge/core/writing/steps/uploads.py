@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from bridge.core.points.quality import Status
+from bridge.core.polling.device import Device
 from bridge.core.writing.outcome import Progress, Refusal
 from bridge.core.writing.steps.command import Command, NotKept, accepted
 from bridge.profiles.build_actions import INDEX, LIMIT
@@ -34,10 +35,14 @@ async def run_upload(
     finally:
         device.set_own({_PROGRESS: percent})
     if result["kind"] == "curve":
-        kept = {"action": action.key, "arguments": dict(arguments), "time": time.time(), "result": result}
-        key = "/".join((action.key, *map(str, arguments.values())))
-        device.loop.memory.keep_curve(device.name, key, kept | {"long_address": device.memory.long_address})
+        keep_curve(device, action, result)
     return result
+
+
+def keep_curve(device: Device, action: Action, curve: dict[str, Any]) -> None:
+    kept = {"action": action.key, "arguments": curve["arguments"], "time": time.time(), "result": curve}
+    key = "/".join((action.key, *map(str, curve["arguments"].values())))
+    device.loop.memory.keep_curve(device.name, key, kept | {"long_address": device.memory.long_address})
 
 
 def shown(spec: Spec, value: Value, unit: str | None) -> dict[str, Any]:
@@ -61,6 +66,14 @@ def _decode(field: Field, data: bytes, offset: int) -> Value:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def _record(fields: Fields) -> dict[str, Value]:
+    record: dict[str, Value] = {}
+    for field, value in fields.items():
+        text = _text(field, value)
+        record |= {field.key: value} | ({} if text is None else {f"{field.key}_text": text})
+    return record
+
+
 def _reselected() -> Refusal:
     return Refusal(Status.BadInvalidState, "another master selected a curve meanwhile; try again")
 
@@ -82,7 +95,8 @@ class Uploader:
         if log := self._upload.log:
             self._total += log.max * len(log.reads)
 
-    async def run(self) -> dict[str, Any]:
+    async def header(self) -> dict[str, Value]:
+        """Selects and reads only that. Raises Refusal with BadNotFound if there is no such curve."""
         upload = self._upload
         if upload.select:
             selection = self._request(upload.select)
@@ -93,6 +107,18 @@ class Uploader:
         self._header = await self._fields(upload.header)
         if upload.present and not _named(self._header, upload.present):
             raise Refusal(Status.BadNotFound, "the device has no such curve")
+        return {field.key: value for field, value in self._header.items()}
+
+    async def record(self, index: int) -> dict[str, Value] | None:
+        """One of a log. None if that place is empty."""
+        log = self._upload.log
+        assert log
+        fields = await self._entry(log, index)
+        return None if log.present and not _named(fields, log.present) else _record(fields)
+
+    async def run(self) -> dict[str, Any]:
+        upload = self._upload
+        await self.header()
         await self._read_unit_names()
         header = {field.key: shown(field, value, self._unit(field)) for field, value in self._header.items()}
         result: dict[str, Any] = {"name": self._action.name, "arguments": dict(self._arguments), "header": header}
@@ -181,10 +207,7 @@ class Uploader:
             if (log.present and not _named(fields, log.present)) or (moved and tuple(fields.values()) in seen):
                 continue
             seen.add(tuple(fields.values()))
-            records.append({INDEX: index})
-            for field, value in fields.items():
-                text = _text(field, value)
-                records[-1] |= {field.key: value} | ({} if text is None else {f"{field.key}_text": text})
+            records.append({INDEX: index, **_record(fields)})
         columns = {f.key: {"name": f.name, "unit": self._unit(f)} for read in log.reads for f in read.fields}
         return {"columns": columns, "records": records, "changed": moved}
 

@@ -12,6 +12,7 @@ from bridge.opcua.encoding import Attribute, Code, Fault, Ids
 from bridge.opcua.model.address_space import DeviceNode
 from bridge.opcua.model.event_records import pack, unpack
 from bridge.opcua.model.events import Event
+from bridge.opcua.model.journal_events import JOURNAL_EVENT
 from bridge.opcua.model.nodes import EVENT_HISTORY
 from bridge.opcua.model.standard import subtypes
 from bridge.opcua.pace import Pace
@@ -21,12 +22,16 @@ from bridge.profiles.model import Role
 
 MAX_PENDING = 10_000
 """Of each share."""
-SHARES = "plant", "audit"
-"""Anybody who can reach the server can cause audit events. They must not push the alarms out."""
+SHARES = "plant", "audit", "journal"
+"""Anybody who can reach the server can cause audit events, and a device fills its logs. Neither may push alarms out."""
 
 
 def _microseconds(event: Event) -> int:
     return round(event.time * 1e6)
+
+
+def _share_of(event: Event) -> str:
+    return "journal" if event.type == JOURNAL_EVENT else SHARES[event.type in subtypes(Ids.AuditEventType)]
 
 
 class EventHistory:
@@ -43,7 +48,7 @@ class EventHistory:
         self._flushing = asyncio.Lock()
 
     def record(self, event: Event) -> None:
-        pending = self._pending[SHARES[event.type in subtypes(Ids.AuditEventType)]]
+        pending = self._pending[_share_of(event)]
         if len(pending) < MAX_PENDING:
             pending.append(event)
             if len(pending) == MAX_PENDING // 10:

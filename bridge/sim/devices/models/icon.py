@@ -9,8 +9,8 @@ from bridge.hart import status
 from bridge.hart.commands import PV, QV, SV, TV
 from bridge.profiles.layout import Layout
 from bridge.profiles.model import Block
-from bridge.sim.devices.device import Device
 from bridge.sim.devices.models.icon_history import CLOSING, OPENING, torque_at
+from bridge.sim.devices.models.valve import Valve
 from bridge.sim.devices.replies import WriteErrors
 from bridge.sim.devices.state import LOOP, OUTPUT
 from bridge.sim.devices.template import ADDITIONAL_STATUS, splice, with_bit
@@ -66,7 +66,7 @@ class PartialStroke:
     elapsed: float = 0.0
 
 
-class Icon(Device):
+class Icon(Valve):
     parameter_errors = WriteErrors(unknown_code=17, too_large=0, too_small=0, illegal=0)
     common_practice = frozenset({42, 54, 59, 95})
     burst_commands = frozenset({1, 2, 3, 9, 48})
@@ -265,14 +265,19 @@ class Icon(Device):
             if abs(self.position - self._set_off_from) == 100:
                 self.variables[_OPENING_TIME if self.position else _CLOSING_TIME] = self.stroke_time
                 self.stroked(source)
+                self.wear_a_stroke()
             self._direction, self._set_off_from = way, self.position
             self.turned(way, source)
         # Torque is positive in closing.
-        self.variables[self.torque_code] = round(-way * torque_at(self.position, OPENING if way > 0 else CLOSING), 1)
+        torque = self.friction * torque_at(self.position, OPENING if way > 0 else CLOSING)
+        self.variables[self.torque_code] = round(-way * torque, 1)
 
     def start_pst(self, baseline: bool) -> None:
         if not self.pst and not self.pst_obstructed() and self.position in (0, 100):
             self.pst = PartialStroke(self.position, 10, 2, baseline)
+
+    def test_itself(self) -> None:
+        self.start_pst(baseline=False)
 
     def pst_obstructed(self) -> bool:
         return self.selector != "remote" or self.alarmed or self.esd or self.fail_safe
@@ -290,6 +295,7 @@ class Icon(Device):
         self.pst_went_on(test, min(test.elapsed / (2 * leg + test.pause), 1), aborted)
         if over:
             self.pst = None
+            self.wear_a_stroke()
             self.run(seconds if aborted else -left)
         self.show()
 

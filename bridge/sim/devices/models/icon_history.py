@@ -33,10 +33,10 @@ class Curve:
     samples: bytes
 
 
-def stroke_curve(moment: datetime, direction: int, seconds: float) -> Curve:
+def stroke_curve(moment: datetime, direction: int, seconds: float, friction: float = 1.0) -> Curve:
     """The torque at each percent of position."""
     header = stamp(moment) + struct.pack(">3b2H", *_TEMPERATURES[:3], _VOLTS, min(round(seconds), 0xFFFF))
-    return Curve(header, struct.pack(">102H", *(round(torque_at(at, direction)) for at in range(101)), 0))
+    return Curve(header, struct.pack(">102H", *(round(friction * torque_at(at, direction)) for at in range(101)), 0))
 
 
 def torque_at(position: float, direction: int) -> float:

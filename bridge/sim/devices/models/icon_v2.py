@@ -201,7 +201,7 @@ class IconV2(Icon):
 
     def stroked(self, source: Source) -> None:
         kind = OPENING if self.position else CLOSING
-        self.history.strokes[kind].add(icon_history.stroke_curve(self.clock, kind, self.stroke_time))
+        self.history.strokes[kind].add(icon_history.stroke_curve(self.clock, kind, self.stroke_time, self.friction))
         if source is Source.FAIL_SAFE:
             self.history.fail_safes.add(icon_history.fail_safe_curve(self.clock, kind == CLOSING, self.stroke_time))
         self._count_curves()

@@ -11,7 +11,7 @@ from bridge.profiles.codecs import Value
 from bridge.profiles.layout import Layout
 from bridge.profiles.model import Block, Point
 from bridge.sim.devices.common import variable_information, write_assignments
-from bridge.sim.devices.device import Answer, Device
+from bridge.sim.devices.device import Answer
 from bridge.sim.devices.models.imvs_curves import (
     BAR,
     BREAK_TIME,
@@ -23,6 +23,7 @@ from bridge.sim.devices.models.imvs_curves import (
     Origin,
     pressure_at,
 )
+from bridge.sim.devices.models.valve import Valve
 from bridge.sim.devices.replies import WriteErrors, select, take
 from bridge.sim.devices.state import ASSIGNMENTS
 from bridge.sim.devices.template import ADDITIONAL_STATUS, splice, with_value
@@ -33,7 +34,7 @@ U8, U32, ENUM, FLOAT, DATE, TIME = 128, 132, 134, 136, 138, 140
 
 _POSITION, _REQUEST, _PRESSURE_1, _ACTIVE_ALARMS, _COMMON_FAILURE = 0, 1, 2, 5, 16
 _PRESSURES, _ALARM_WORDS = (2, 3, 4), (17, 18, 19)
-_CLEAR_LOG, _RESET_ALARMS, _PRESSURE_UNIT = 20, 21, 22
+_MANUAL_PST, _CLEAR_LOG, _RESET_ALARMS, _PRESSURE_UNIT = 13, 20, 21, 22
 _PRIMARY_CHOICES = frozenset({_POSITION, *_PRESSURES})
 _OTHER_CHOICES = frozenset({*range(6), 7, 10, 11, *range(14, 20)})
 _TODAY, _TIME_OF_DAY = Block(DATE, b"\0"), Block(TIME, b"\0")
@@ -96,7 +97,7 @@ _FIRST_RECORDS = (
 )
 
 
-class Imvs(Device):
+class Imvs(Valve):
     parameter_errors = WriteErrors(read_only=6, too_large=6, too_small=6, illegal=6)
     common_practice = frozenset({40, 42, 50, 59, 79, 95})
     burst_commands = frozenset({1, 2, 3, 9, 48})
@@ -232,6 +233,9 @@ class Imvs(Device):
 
     # Tests
 
+    def test_itself(self) -> None:
+        self._start(_MANUAL_PST)
+
     def _start(self, command: int) -> None:
         procedure = _PROCEDURES[command]
         if self.running:
@@ -274,13 +278,14 @@ class Imvs(Device):
             self.set_parameter(U32, counter, count)
         travel_time = run.duration if procedure.partial else run.duration / 2
         for graph in (Graph.PST,) if procedure.partial else (Graph.FST_CLOSE, Graph.FST_OPEN):
-            self.curves.add(Curve(graph, procedure.origin, now, travel_time, run.turn_at, count, passed))
+            self.curves.add(Curve(graph, procedure.origin, now, travel_time, run.turn_at, count, passed, self.friction))
         # Section 10.6: each baseline figure is followed by that of the latest test.
         latest = procedure.origin in (Origin.MAINTENANCE, Origin.MANUAL_PST)
         for break_code in (22,) if procedure.partial else (8, 14):
-            self.set_parameter(FLOAT, break_code + latest, BREAK_TIME)
+            self.set_parameter(FLOAT, break_code + latest, BREAK_TIME * self.friction)
             self.set_parameter(FLOAT, break_code + 2 + latest, travel_time)
         self._count_curves()
+        self.wear_a_stroke()
 
     def _count_curves(self) -> None:
         self.set_parameter(U8, 5, len(self.curves.full_strokes))

@@ -50,13 +50,23 @@ class Curve:
     set_point: float
     count: int
     passed: bool = True
+    friction: float = 1.0
+
+    @property
+    def break_time(self) -> float:
+        return BREAK_TIME * self.friction
+
+    @property
+    def break_pressure(self) -> float:
+        """More air has to leave before the spring moves a valve that sticks, and more has to enter to open it."""
+        return 0.8 * SUPPLY * (self.friction if self.graph is Graph.FST_OPEN else 1 / self.friction)
 
     @property
     def sampling_ms(self) -> int:
-        return max(round(1000 * (BREAK_TIME + self.travel_time) / (_SAMPLES - 1)), 1)
+        return max(round(1000 * (self.break_time + self.travel_time) / (_SAMPLES - 1)), 1)
 
     def position(self, sample: int) -> float:
-        share = min(max((sample * self.sampling_ms / 1000 - BREAK_TIME) / self.travel_time, 0), 1)
+        share = min(max((sample * self.sampling_ms / 1000 - self.break_time) / self.travel_time, 0), 1)
         if self.graph is Graph.PST:
             return 100 - (100 - self.set_point) * (1 - abs(2 * share - 1))
         return 100 * (share if self.graph is Graph.FST_OPEN else 1 - share)
@@ -115,8 +125,8 @@ class CurveMemory:
             return bytes((self.selection[0], Graph.EMPTY)).ljust(_HEADER.size, b"\0")
         at = curve.time
         when = (at.day, at.month, at.year, at.hour, at.minute, at.second)
-        pressures = (0, SUPPLY, BACK_PRESSURE, PROCESS_PRESSURE, PROCESS_PRESSURE, 0.8 * SUPPLY)
-        times = (round(1000 * BREAK_TIME), round(1000 * curve.travel_time))
+        pressures = (0, SUPPLY, BACK_PRESSURE, PROCESS_PRESSURE, PROCESS_PRESSURE, curve.break_pressure)
+        times = (round(1000 * curve.break_time), round(1000 * curve.travel_time))
         return _HEADER.pack(
             *(self.selection[0], curve.graph, curve.origin, *when, 1 if curve.passed else 2, curve.sampling_ms),
             *(self.unit, *(self._scale * bar for bar in pressures), *times, _SAMPLES, curve.count, curve.set_point, 1),

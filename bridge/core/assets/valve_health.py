@@ -1,0 +1,125 @@
+"""What one kind of test says of one valve: it takes new curves into the journal, and gives the test's points."""
+
+import json
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from bridge.core.assets.figures import Curve, compared, figures_of, is_beyond, limit_of
+from bridge.core.records.journal.entries import Entry, Kind, Record
+from bridge.core.records.journal.journal import Journal
+from bridge.profiles.build_tests import CHANGE, TIME
+from bridge.profiles.codecs import Value
+from bridge.profiles.model import StrokeTest
+
+MAX_NEW = 8
+"""Of the curves that a device has gained since the last look, so many of the newest are fetched."""
+
+
+class ValveHealth:
+    """Its part of the record has `baseline` and `latest`, the marks of the `known` curves, and `passed_at`."""
+
+    def __init__(self, test: StrokeTest, record: Record, journal: Journal, *limits: Mapping[str, float]) -> None:
+        self.test = test
+        self._record, self._journal = record, journal
+        self.limits = {figure.key: limit_of(test, figure, *limits) for figure in test.figures}
+
+    @property
+    def _kept(self) -> dict[str, Any]:
+        return self._record.tests.get(self.test.key, {})
+
+    @property
+    def known(self) -> list[str] | None:
+        """None until the device has been looked at."""
+        return self._kept.get("known")
+
+    @property
+    def passed_at(self) -> float:
+        """When the valve last did not fail this test, or else since when the bridge has known it."""
+        return float(self._kept.get("passed_at", self._record.since))
+
+    def mark_of(self, header: Mapping[str, Value]) -> str:
+        """Tells a curve from all others."""
+        return json.dumps([header[key] for key in self.test.identified_by])
+
+    def is_baseline(self, header: Mapping[str, Value]) -> bool:
+        return bool(self._kept.get("baseline", {}).get("mark") == self.mark_of(header))
+
+    def looked(self) -> None:
+        if self.known is None:
+            self._keep(known=[])
+
+    def take(self, curve: Curve, is_baseline: bool, done_at: float) -> None:
+        """`done_at` is on the bridge's clock."""
+        test, latest = self.test, self._kept.get("latest")
+        header = {key: field["value"] for key, field in curve["header"].items()}
+        result = curve["header"][test.result] if test.result else {}
+        stroke = {
+            "mark": self.mark_of(header),
+            "time": header[TIME],
+            "passed": result["value"] in test.passed if result else None,
+            "result": result.get("text"),
+            "alike": [header[key] for key in test.alike],
+            "figures": figures_of(test, curve),
+        }
+        entry = self._entry(stroke, is_baseline)
+        if is_baseline:
+            self._keep(baseline=stroke | {"id": entry.id})
+        else:
+            self._keep(known=[stroke["mark"], *(self.known or ())][: 2 * MAX_NEW])
+        # A baseline that is newer than the last test was taken after an overhaul, and shows the valve as it is now.
+        if not (is_baseline and latest and str(latest["time"]) >= str(stroke["time"])):
+            self._keep(latest=stroke, **({} if stroke["passed"] is False else {"passed_at": done_at}))
+        if not is_baseline:
+            self._record.tested_at = max(done_at, self._record.tested_at or done_at)
+        self._journal.add(self._record, entry, dict(curve))
+
+    def findings(self) -> list[str]:
+        """Why the latest stroke calls for a warning."""
+        latest = self._kept.get("latest")
+        return self._findings(latest, self._compared(latest)) if latest else []
+
+    def values(self) -> Iterator[tuple[str, Value, str | None]]:
+        """The last word of each point's path, its value or None, and its unit. `overdue` is not among them."""
+        latest = self._kept.get("latest", {})
+        figures = self._compared(latest) if latest else {}
+        yield "time", latest.get("time"), None
+        yield "passed", latest.get("passed"), None
+        for figure in self.test.figures:
+            found = figures.get(figure.key, {})
+            yield figure.key, found.get("value"), found.get("unit", figure.unit)
+            yield figure.key + CHANGE, found.get("change"), "%"
+
+    def _keep(self, **changes: Any) -> None:
+        self._record.tests[self.test.key] = self._kept | changes
+        self._journal.keep(self._record)
+
+    def _baseline_for(self, stroke: Mapping[str, Any]) -> dict[str, Any]:
+        baseline: dict[str, Any] = self._kept.get("baseline", {})
+        return baseline if baseline.get("alike") == stroke["alike"] else {}
+
+    def _compared(self, stroke: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+        return compared(stroke["figures"], self._baseline_for(stroke).get("figures", {}))
+
+    def _findings(self, stroke: Mapping[str, Any], figures: Mapping[str, Mapping[str, Any]]) -> list[str]:
+        found = [f"the device's result is {stroke['result'] or 'not a pass'}"] * (stroke["passed"] is False)
+        for figure in self.test.figures:
+            if is_beyond(figure, one := figures.get(figure.key, {}), limit := self.limits[figure.key]):
+                found.append(f"{figure.name} is {one['change']:+g} % from the baseline (limit {limit:g} %)")
+        return found
+
+    def _entry(self, stroke: Mapping[str, Any], is_baseline: bool) -> Entry:
+        test, record = self.test, self._record
+        figures = stroke["figures"] if is_baseline else self._compared(stroke)
+        findings = self._findings(stroke, figures)
+        for figure in () if is_baseline else test.figures:
+            limit = self.limits[figure.key]
+            figures[figure.key] |= {"limit": limit, "beyond": is_beyond(figure, figures[figure.key], limit)}
+        baseline = {} if is_baseline else self._baseline_for(stroke)
+        details = {"name": test.name, "device_time": stroke["time"], "passed": stroke["passed"]}
+        details |= {"result": stroke["result"], "warning": bool(findings), "figures": figures}
+        details |= {"baseline": baseline.get("id"), "long_address": record.long_address}
+        what = f"{test.name}{', baseline' * is_baseline} of {str(stroke['time']).replace('T', ' ')}"
+        usual = "recorded" if is_baseline else "within its limits" if baseline else "no baseline to compare it with"
+        new = {key: figure["value"] for key, figure in figures.items()}
+        kind = Kind.BASELINE if is_baseline else Kind.TEST
+        return Entry(record.name, kind, test.folder, None, new, f"{what}: {'; '.join(findings) or usual}", details)
