@@ -214,6 +214,7 @@ def _loop_problems(
             yield from _device_problems(device, where, library)
     if library:
         yield from _pattern_problems({"rates": list(loop.rates)}, place, None, library)
+        yield from (((*place, key), text) for key, text in journal_problems.of(loop, library.profiles.values()))
 
 
 def _device_problems(device: DeviceSettings, place: Place, library: Library) -> Problems:

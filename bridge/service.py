@@ -41,8 +41,8 @@ async def offline_table(config: Config) -> PointTable:
     if store.is_readable():
         await memory.load()
     await store.close()
-    for loop in config.loops:
-        for device in (*loop.devices, *found_before(loop, memory)):
+    for loop in map(config.journal.applied_to, config.loops):
+        for device in map(loop.applied_to, (*loop.devices, *found_before(loop, memory))):
             table.add(
                 device.name, loop.name, device.writable, first_layout(device, config.library, memory), time.time()
             )

@@ -94,7 +94,7 @@ class Gateway:
     async def prepare(self, loops: Sequence[LoopSettings]) -> None:
         """The first half of `start`: fills the table, and opens no link."""
         await self.memory.load()
-        await self.keeper.configure(self.keeper.settings, loops, self.library)
+        loops = await self.keeper.configure(self.keeper.settings, loops, self.library)
         await self._set_loops(loops, self.library)
 
     def start_loops(self) -> None:
@@ -105,7 +105,7 @@ class Gateway:
         self, loops: Sequence[LoopSettings], library: Library, journal: JournalSettings | None = None
     ) -> None:
         """Changes to these loops. One whose settings and profiles are the same goes on undisturbed."""
-        await self.keeper.configure(journal or self.keeper.settings, loops, library)
+        loops = await self.keeper.configure(journal or self.keeper.settings, loops, library)
         wanted = {settings.name: settings for settings in loops}
         same_profiles = library is self.library
         leaving = [loop for loop in self.loops.values() if not same_profiles or wanted.get(loop.name) != loop.settings]

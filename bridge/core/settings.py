@@ -92,15 +92,6 @@ Limits = Annotated[dict[Pattern, Annotated[float, Field(gt=0, le=100_000)]], _DI
 """Percent by figure, or days by test."""
 
 
-class JournalSettings(Table):
-    enabled: bool = True
-    max_megabytes: float = Field(default=100, ge=1, le=100_000)
-    collect: Collect | None = None
-    line_share: float = Field(default=20, ge=1, le=100)
-    limits: Limits = Field(default_factory=dict)
-    test_days: Limits = Field(default_factory=dict)
-
-
 class DeviceSettings(Table):
     name: Name
     address: int | None = Field(default=None, ge=0, le=63)
@@ -177,7 +168,29 @@ class LoopSettings(LinkSettings):
     discover: bool = False
     rates: Rates = Field(default_factory=dict)
     devices: list[DeviceSettings] = Field(default_factory=list, max_length=MAX_DEVICES)
+    collect: Collect | None = None
+
+    def applied_to(self, device: DeviceSettings) -> DeviceSettings:
+        """With what it leaves to its loop."""
+        is_left = device.collect is None and self.collect is not None
+        return device.model_copy(update={"collect": self.collect}) if is_left else device
 
     def rates_of(self, device: DeviceSettings) -> tuple[tuple[str, float], ...]:
         """The loop's rates and then the device's: a later one wins."""
         return (*self.rates.items(), *device.rates.items())
+
+
+class JournalSettings(Table):
+    enabled: bool = True
+    max_megabytes: float = Field(default=100, ge=1, le=100_000)
+    collect: Collect | None = None
+    line_share: float = Field(default=20, ge=1, le=100)
+    limits: Limits = Field(default_factory=dict)
+    test_days: Limits = Field(default_factory=dict)
+
+    def applied_to(self, loop: LoopSettings) -> LoopSettings:
+        """With what it leaves to the journal. Without a journal, nothing is collected or held against a set."""
+        if not self.enabled:
+            devices = [device.model_copy(update={"collect": False, "approved": None}) for device in loop.devices]
+            return loop.model_copy(update={"collect": False, "devices": devices})
+        return loop.model_copy(update={"collect": self.collect}) if loop.collect is None else loop

@@ -54,15 +54,15 @@ class Source:
     bits: dict[str, Entry[dict[str, schema.BitRow]]] = field(default_factory=dict)
     conditions: dict[str, Entry[schema.ConditionRow]] = field(default_factory=dict)
     actions: dict[str, Entry[schema.ActionRow | schema.UploadRow]] = field(default_factory=dict)
-    collected: dict[str, Entry[schema.CollectedRow]] = field(default_factory=dict)
-    """Tests and logs."""
-    inherited: Collection[str] = ()
-    """Those of them that come from the profile that it extends."""
     problems: list[str] = field(default_factory=list)
     extends_generic: bool = False
     base_polling: schema.PollingRow = field(default_factory=schema.PollingRow)
     built: dict[str, Point] = field(default_factory=dict)
     """From the last pass over `points`. One that requires no condition is the same in every pass."""
+    collected: dict[str, Entry[schema.CollectedRow]] = field(default_factory=dict)
+    """Tests and logs."""
+    inherited: Collection[str] = ()
+    """Those of them that come from the profile that it extends."""
 
     @contextmanager
     def at(self, file: Path, *place: str | int) -> Iterator[None]:

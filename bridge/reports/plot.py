@@ -17,6 +17,7 @@ _CHARACTER = 7
 """About how wide one is."""
 # Okabe and Ito's colours, which people with any colour vision can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+_BASELINE = "#c5cbd2"
 
 
 def curve_svg(saved: dict[str, Any], title: str) -> str:
@@ -37,7 +38,7 @@ def curve_svg(saved: dict[str, Any], title: str) -> str:
 def comparison_svg(series: dict[str, Any], baseline: dict[str, Any] | None) -> str:
     """One series over its baseline, as a low picture for a page."""
     members = [series] if baseline is None else [baseline | {"name": "Baseline"}, series]
-    colours = ("#aab2bb", _COLOURS[0])[-len(members) :]
+    colours = (_BASELINE, _COLOURS[0])[-len(members) :]
     legend, top = _legend(members, _LINE, colours)
     parts = [*legend, *_panel(members, top + 14, colours, _LOW_PANEL)]
     box, label = f"0 0 {_WIDTH} {top + _LOW_PANEL + _BELOW_PANEL}", escape(printable(series["name"]))
@@ -117,6 +118,7 @@ def _panel(
         # A sample without a value leaves a gap, and one between two gaps shows as a dot.
         runs = (run for has_value, run in itertools.groupby(samples, lambda s: s[1] is not None) if has_value)
         path = "".join("M" + " ".join(f"{left(x):.1f},{down(y):.1f}" for x, y in run) + "h0" for run in runs)
-        style = 'fill="none" stroke-width="2" stroke-linejoin="round" stroke-linecap="round"'
+        width = 7 if colour == _BASELINE else 2  # a band, so that it still shows under a curve that matches it
+        style = f'fill="none" stroke-width="{width}" stroke-linejoin="round" stroke-linecap="round"'
         parts.append(f'<path d="{path}" stroke="{colour}" {style}/>')
     return parts

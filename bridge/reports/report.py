@@ -42,7 +42,7 @@ h1 { font-size: 24px; margin: 0 } h2 { font-size: 17px; margin: 26px 0 6px; bord
 h3 { font-size: 14px; margin: 18px 0 4px } h2, h3 { break-after: avoid }
 table { border-collapse: collapse; width: 100% } tr, figure { break-inside: avoid }
 th, td { text-align: left; vertical-align: top; padding: 3px 10px 3px 0; border-bottom: 1px solid #dfe4ea }
-th, td:first-child, td.word { overflow-wrap: normal }
+th, td.word { overflow-wrap: normal } td:first-child { white-space: nowrap }
 dl { display: grid; grid-template-columns: repeat(4, 1fr); gap: 6px 16px } dd, figure { margin: 0 }
 dt, small, footer, figcaption { color: #5b6876 } small { display: block } footer { margin-top: 28px }
 figcaption { margin-top: 10px } b.warning { color: #9a3b00 } svg { display: block; width: 100% }
@@ -137,7 +137,7 @@ def pieces(material: Material) -> Iterator[str]:
     yield _tag("h1", record.name, ": device record")
     start, end = max(material.since, material.known_since), min(material.until, time.time())
     yield _tag("p", f"Gateway {material.gateway}, from {_utc(start)} to {_utc(end)} UTC.")
-    if material.pruned_until >= material.since:
+    if material.pruned_until > material.since:
         lost = f"Entries up to {_utc(material.pruned_until)} may be missing: the journal has run out of room."
         yield _tag("p", _tag("b class=warning", lost))
     yield from _identity(record)

@@ -4,7 +4,8 @@ from bridge.hart.frame import Frame, Master
 from bridge.sim.devices import FOREVER
 from tests.faults.asks import BITS, PARAMETER, POSITION
 
-READS = {0, 1, 2, 3, 7, 8, 9, 12, 13, 14, 15, 16, 20, 33, 48, 50, 54, 95, *range(130, 148, 2), 162}
+READS = {0, 1, 2, 3, 7, 8, 9, 12, 13, 14, 15, 16, 20, 33, 48, 50, 54, 95, *range(130, 148, 2), *range(148, 163)}
+READS |= set(range(164, 168))
 COLD_START = 0x20
 WORD = BITS.rstrip("/")
 _BITS = ("open", "stop", "esd", "enable_positioner", "interlock_open")

@@ -43,15 +43,15 @@ def _signs_of(layout: Layout) -> dict[Point, list[Collected]]:
 
 
 @lru_cache(maxsize=256)
-def own_points(layout: Layout) -> tuple[Point, ...]:
+def _own_points(layout: Layout) -> tuple[Point, ...]:
     folders = tuple(f"{test.folder}/" for test in layout.profile.tests.values())
     return tuple(point for point in layout.points if point.path.startswith(folders) or point in (DRIFT, DIFFERENCES))
 
 
-def collected_from(device: Device, settings: JournalSettings) -> list[Collected]:
+def collected_from(device: Device) -> list[Collected]:
     """The tests and logs that the bridge is to fetch. Unasked, it spends no battery on them, and sends no write."""
     profile, own = device.layout.profile, device.settings
-    choice = next((one for one in (own.collect, settings.collect) if one is not None), not device.is_wireless)
+    choice = not device.is_wireless if own.collect is None else own.collect
     return [
         collected
         for collected in (*profile.tests.values(), *profile.logs.values())
@@ -143,7 +143,7 @@ class Asset:
 
     def _follow(self, record: Record) -> None:
         device, self._record, self.drift = self.device, record, None
-        self.collected = collected_from(device, self._settings)
+        self.collected = collected_from(device)
         tests = (one for one in self.collected if isinstance(one, StrokeTest))
         limits = device.settings.limits, self._settings.limits
         self.health = {test.key: ValveHealth(test, record, self._journal, *limits) for test in tests}
@@ -167,7 +167,7 @@ class Asset:
     def _show(self, at_best: Status) -> None:
         points, now = self.device.points, time.time()
         found = {shown[0]: shown for shown in (*self._of_drift(), *self._of_tests(now))}
-        for point in own_points(points.layout):
+        for point in _own_points(points.layout):
             _, value, unit, quality = found.get(point.path, ("", None, point.unit, Status.BadOutOfService))
             reading = Reading(value, max(quality, at_best), now, unit)
             if points.reading(point)._replace(timestamp=now) != reading:
@@ -190,7 +190,7 @@ class Asset:
 
     def _of_tests(self, now: float) -> Iterator[Shown]:
         for health in self.health.values():
-            test, has_looked = health.test, health.known is not None
+            test, has_looked = health.test, health.has_caught_up
             lacking = Status.BadNotFound if has_looked else Status.BadWaitingForInitialData
             for key, value, unit in health.values():
                 yield f"{test.folder}/{key}", value, unit, lacking if value is None else Status.Good

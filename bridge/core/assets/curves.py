@@ -47,7 +47,7 @@ class CurveLook:
                 break
         for found in new:
             await self._fetch(found)
-        health.looked()
+        health.caught_up()
 
     async def _count(self, command: Command) -> int:
         point = self._device.layout.all_by_path[self._test.count or ""]
@@ -65,8 +65,11 @@ class CurveLook:
             marks = (self._health.mark_of(found.header) for found in new)
             if self._is_ours(header) and self._health.mark_of(header) not in marks:
                 new.append(_Found(number, header, False))
-                if len(new) == (1 if known is None else MAX_NEW):
+                if len(new) == (2 if known is None else MAX_NEW):
                     break
+        if known is None:
+            self._health.begin_after([self._health.mark_of(found.header) for found in new[1:]])
+            del new[1:]
         return new
 
     def _is_ours(self, header: Mapping[str, Value]) -> bool:

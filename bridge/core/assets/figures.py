@@ -33,7 +33,7 @@ def figures_of(test: StrokeTest, curve: Curve) -> dict[str, dict[str, Any]]:
     found = {}
     for figure in test.figures:
         value, unit = _from_field(figure, curve) if figure.field else _from_series(figure, curve)
-        scaled = None if value is None else float(f"{value * figure.scale:.5g}")
+        scaled = None if value is None else float(f"{value * figure.scale:.4g}")
         found[figure.key] = {"name": figure.name, "value": scaled, "unit": figure.unit or unit}
     return found
 
@@ -71,7 +71,7 @@ def compared(figures: Mapping[str, dict[str, Any]], baseline: Mapping[str, Any])
 
     def compare(own: dict[str, Any], base: Mapping[str, Any]) -> dict[str, Any]:
         scale = factor(base.get("unit"), own["unit"])
-        before = None if scale is None or base.get("value") is None else float(f"{base['value'] * scale:.5g}")
+        before = None if scale is None or base.get("value") is None else float(f"{base['value'] * scale:.4g}")
         change = round(100 * (own["value"] - before) / abs(before), 1) if before and own["value"] is not None else None
         return own | {"baseline": before, "change": change}
 

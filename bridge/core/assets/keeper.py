@@ -4,16 +4,14 @@ import asyncio
 import contextlib
 import itertools
 import logging
-import time
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
-from bridge.core.assets.asset import Asset, own_points
+from bridge.core.assets.asset import Asset
 from bridge.core.assets.collector import Collector
 from bridge.core.assets.drift import Approved, load_approved
 from bridge.core.assets.line_budget import LineBudget
-from bridge.core.points.quality import Status
 from bridge.core.points.table import DevicePoints, Listener, PointTable
 from bridge.core.polling.device import Device
 from bridge.core.polling.loop import Loop
@@ -54,30 +52,35 @@ class Keeper(Listener):
         self._loops: Mapping[str, Loop] = {}
         self._collecting: dict[str, list[Collector]] = {}
         self._former: dict[str, Asset] = {}
-        self._is_loaded = self._is_on = self._has_begun = False
+        self._is_loaded = self._has_begun = False
 
-    async def configure(self, settings: JournalSettings, loops: Sequence[LoopSettings], library: Library) -> None:
-        """Before the loops are made or changed. `start` follows."""
+    async def configure(
+        self, settings: JournalSettings, loops: Sequence[LoopSettings], library: Library
+    ) -> list[LoopSettings]:
+        """Returns the loops as they are to be made. `start` follows that."""
+        loops = [settings.applied_to(loop) for loop in loops]
         files = [device.approved for loop in loops for device in loop.devices if device.approved]
-        if files and settings.enabled:
+        if files:
             self._approved = await asyncio.to_thread(load_approved, files, library)
             for fault in (found for found in self._approved.values() if isinstance(found, InputError)):
                 log.error("the approved settings cannot be used: %s", fault.problems[0])
         self.settings, self.journal.max_bytes = settings, round(settings.max_megabytes * 1e6)
         if settings.enabled:
             await self._load()
+        return loops
 
     async def start(self, loops: Mapping[str, Loop]) -> None:
         """Takes up the devices that are in the table now."""
         await self._collectors.finish(0)
-        self._loops, self._is_on = loops, self.settings.enabled and self._is_loaded
+        self._loops = loops
         self._collecting.clear()
         self._table.unsubscribe(self)
-        self._table.subscribe(self)
         self._former, self.assets = self.assets, {}
-        for points in list(self._table.devices.values()):
-            self._take_up(points)
-            await asyncio.sleep(0)
+        if self.settings.enabled and self._is_loaded:
+            self._table.subscribe(self)
+            for points in list(self._table.devices.values()):
+                self._take_up(points)
+                await asyncio.sleep(0)
         self._former = {}
         if self.settings.enabled and not self._has_begun:
             self._has_begun = True
@@ -118,10 +121,7 @@ class Keeper(Listener):
             log.debug("the journal waits for the store")
 
     def _take_up(self, points: DevicePoints) -> None:
-        if not self._is_on:
-            points.mark(own_points(points.layout), Status.BadOutOfService, time.time())
-            points.publish()
-        elif (device := self._find(points.name)) and points.name not in self.assets:
+        if (device := self._find(points.name)) and points.name not in self.assets:
             approved = self._approved.get(device.settings.approved) if device.settings.approved else None
             asset = self.assets[points.name] = Asset(device, self.settings, self.journal, approved)
             asset.start(self._former.get(points.name))

@@ -16,7 +16,7 @@ MAX_NEW = 8
 
 
 class ValveHealth:
-    """Its part of the record has `baseline` and `latest`, the marks of the `known` curves, and `passed_at`."""
+    """Its part of the record has `baseline` and `latest`, the marks of `known` curves, `passed_at`, `caught_up`."""
 
     def __init__(self, test: StrokeTest, record: Record, journal: Journal, *limits: Mapping[str, float]) -> None:
         self.test = test
@@ -44,9 +44,18 @@ class ValveHealth:
     def is_baseline(self, header: Mapping[str, Value]) -> bool:
         return bool(self._kept.get("baseline", {}).get("mark") == self.mark_of(header))
 
-    def looked(self) -> None:
-        if self.known is None:
-            self._keep(known=[])
+    def begin_after(self, marks: list[str]) -> None:
+        """All curves that are newer than these are to be fetched."""
+        self._keep(known=marks)
+
+    @property
+    def has_caught_up(self) -> bool:
+        """Whether a look has ever come to its end."""
+        return bool(self._kept.get("caught_up"))
+
+    def caught_up(self) -> None:
+        if not self.has_caught_up:
+            self._keep(caught_up=True)
 
     def take(self, curve: Curve, is_baseline: bool, done_at: float) -> None:
         """`done_at` is on the bridge's clock."""

@@ -15,10 +15,20 @@ _always = matcher(["link/online", "link/upload_progress", "status/health", "stat
 def select(layout: Layout, settings: DeviceSettings) -> Layout:
     if settings.include or settings.exclude:
         layout = _select(layout, tuple(settings.include), tuple(settings.exclude))
+    chosen: list[str] | bool | None = settings.collect
+    if chosen is not None and chosen is not True:
+        left_out = (test for key, test in layout.profile.tests.items() if key not in (chosen or ()))
+        layout = _without(layout, folders) if (folders := tuple(f"{test.folder}/" for test in left_out)) else layout
     more = [DRIFT, DIFFERENCES] if settings.approved else []
     if settings.watchdog:
         more += [WATCHDOG, HEARTBEAT] if settings.watchdog.point == HEARTBEAT.path else [WATCHDOG]
     return _with(layout, tuple(more)) if more else layout
+
+
+@lru_cache(maxsize=256)
+def _without(layout: Layout, folders: tuple[str, ...]) -> Layout:
+    shown = (point for point in layout.points if not point.path.startswith(folders))
+    return Layout(layout.shape, layout.profile, shown, layout.actions, layout.all_points[len(layout.points) :])
 
 
 @lru_cache(maxsize=256)

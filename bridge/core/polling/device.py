@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import math
 import time
 from collections import Counter
 from collections.abc import Awaitable, Callable
@@ -43,6 +42,8 @@ _RANGE, _RANGING = Block(15), (34, 35, 36, 37, 44, 47)
 """A record, and the common-practice commands that write to it, whether or not the profile has them."""
 _STATUS_PAUSE = 3.0
 """Seconds between two reads of Command 48, however fast the bits that call for one flicker."""
+_COUNTER_LEAD = 100.0
+"""Seconds by which the change counter counts as late when the flag rises, so that background work soon makes way."""
 _NEXT_STEP = 0.2
 """Seconds for a command to make its next request. A delayed poll that came between would outdate what it has read."""
 
@@ -308,7 +309,7 @@ class Device:
         elif device_status & status.CONFIGURATION_CHANGED and self.changes.counter is not None:
             # The bit stays set until Command 38, so only the counter tells of a second change.
             pause = self.plan.schedule.periods[PollClass.NORMAL] * self.loop.pace.stretch
-            self.plan.hasten(IDENTITY, -math.inf if raised else self.plan.read_at(IDENTITY) + pause)
+            self.plan.hasten(IDENTITY, now - _COUNTER_LEAD if raised else self.plan.read_at(IDENTITY) + pause)
         if flipped:
             self.loop.wake()
 

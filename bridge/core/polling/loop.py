@@ -231,6 +231,7 @@ class Loop:
                 self._lives[adopted].overheard_identity(identity)
 
     def _add(self, settings: DeviceSettings) -> Device:
+        settings = self.settings.applied_to(settings)
         layout, table = first_layout(settings, self.library, self.memory), self._table
         if points := table.devices.get(settings.name):
             points.reassign(self.name, settings.writable, layout, time.time())

@@ -120,7 +120,7 @@ def test_the_bytes_of_an_idle_line_are_those_of_its_pings(tmp_path, capsys):
 @pytest.mark.parametrize(
     ("lines", "words"),
     [
-        ("max_packet_size = 100_000", "mqtt.max_packet_size: hart/gw1/XV-101/meta needs 121,"),
+        ("max_packet_size = 100_000", "mqtt.max_packet_size: hart/gw1/XV-101/meta needs 127,"),
         ('max_packet_size = 30_000\nplain = false\nsparkplug.group = "g"', "DBIRTH/gw1/XV-101 needs"),
         ('max_topic_levels = 8\nprefix = "a/b/c/d"', "mqtt.max_topic_levels: a/b/c/d/gw1/XV-101/"),
         ('max_rate = 10\n[[mqtt.report]]\npaths = "*"\nheartbeat = 30', "mqtt.max_rate: heartbeats"),
