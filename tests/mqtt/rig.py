@@ -112,16 +112,16 @@ class Bench:
         return path == "actions/stop"
 
 
-def running(gateway, url, **settings):
+def running(gateway, url, feed=None, **settings):
     buffer = {"replay_delay": 0, "save_interval": 0.05, "replay_rate": 100_000} | settings.pop("buffer", {})
     settings = {"url": url, "role": "operator", "reconnect_max": 0.1, "buffer": buffer} | settings
-    return serving(gateway, MqttSettings.model_validate(settings))
+    return serving(gateway, MqttSettings.model_validate(settings), feed)
 
 
 @contextlib.asynccontextmanager
-async def serving(gateway, settings):
+async def serving(gateway, settings, feed=None):
     """The face, started, run and stopped as the service does it."""
-    face = MqttFace(settings, gateway)
+    face = MqttFace(settings, gateway, feed)
     await face.start()
     task = asyncio.create_task(face.run())
     try:

@@ -14,6 +14,7 @@ from bridge.profiles.library import Library
 from bridge.sim.devices import make_device
 from bridge.sim.devices.bench import make_loop
 from bridge.sim.devices.console import obey, trace_line
+from bridge.sim.devices.wear import wear
 
 COMMAND_0 = bytes.fromhex("FFFFFFFFFF 02 80 00 00 82")
 PROGRAM = """
@@ -150,3 +151,14 @@ def test_the_trace_masks_a_password_inside_command_77(after):
 def test_options_of_the_other_kind_of_link_are_refused(simulate, arguments):
     process = simulate(*arguments)
     assert process.wait() and "--hart-ip" in process.stderr.read()
+
+
+def test_a_worn_valve_tests_itself_sticks_and_is_visited():
+    valve = make_device("biffi-icon3000-r2")
+    wear(valve)
+    valve.advance(0)
+    valve.advance(400)
+    assert len(valve.history.psts.recent) == 1 + 3 and valve.stroke_time == pytest.approx(20 * 1.05**3)
+    assert (valve["variables/dead_band"], valve.change_counter) == (2, 1)
+    assert obey([valve], "stick 0 off") == "as good as new" and valve.stroke_time == pytest.approx(20)
+    assert obey([make_device("transmitter")], "test 0").startswith("error: ")

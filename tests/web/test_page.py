@@ -214,3 +214,27 @@ async def test_a_trip_that_will_do_nothing_is_shown_while_it_stands(page, plant,
     await expect(notice).to_contain_text('variables/esd_action is "Off", so the valve will not move')
     await plant.call("esd", active=False)
     await expect(notice).to_have_count(0)
+
+
+async def test_the_journal_and_the_trend_of_a_sticking_valve_show_and_the_report_downloads(page, tmp_path):
+    valve = make_device(ICON)
+    valve.position = 100.0
+    keys = {"collect": ["pst"], "include": ["identity", "tests", "variables/status_1", "parameters/valve_tag"]}
+    async with quick_plant(tmp_path, {"XV-101": valve}, journal={}, **keys) as plant, serving(plant.gateway) as face:
+        await page.goto(face.url + "#/device/XV-101")
+        await expect(page.locator(".valve-health .legend")).to_contain_text("2 strokes")
+        valve.change_at_panel("parameters/valve_tag", IMAGE)
+        valve.set_friction(1.5)
+        valve.test_itself()
+        await expect(page.locator(".journal .entry", has_text=IMAGE)).to_contain_text("elsewhere")
+        await expect(page.locator(".valve-health figure").first).to_contain_text("+45.5 %3.2 s")
+        await expect(page.locator(".active")).to_contain_text("Partial Stroke: Failed or Beyond a Limit")
+        async with page.expect_download() as report:
+            await page.get_by_role("link", name="all time").click()
+        await (await report.value).save_as(tmp_path / "report.html")
+        assert (await report.value).suggested_filename == "XV-101-report.html"
+        await page.goto("about:blank")
+        await page.set_content((tmp_path / "report.html").read_text())
+        await expect(page.get_by_role("row", name="Valve Tag")).to_contain_text(IMAGE)
+        assert "XV-101,loop1,Biffi" in (await fetch(face, "page/inventory.csv")).text
+        assert (await fetch(face, "page/devices/XV-101/report?since=never")).status == 400

@@ -24,6 +24,8 @@ _HEAD_START = 3600.0
 """A look that has been signalled goes ahead of a routine one, unless that has waited so much longer."""
 _LEAST_GAP = {True: 5.0, False: 30.0}
 """Seconds between two looks at one test, and at one log."""
+_LOOK_CHARACTERS, _ROUTINE_SHARE = 180, 0.01
+"""About what a look at a test takes that finds nothing, and how much of the line is spent on those."""
 _FIRST_PAUSE = 10.0
 _FAILURES_TO_TELL = 3
 
@@ -82,7 +84,7 @@ class Collector:
             if is_signalled:
                 asset.signalled.setdefault(collected, device.loop.now())
             self._failures[key] += refusal.status not in (Status.BadNoCommunication, Status.BadShutdown)
-            pause = min(_FIRST_PAUSE * 2 ** min(self._failures[key], 20), _period(asset, collected))
+            pause = min(_FIRST_PAUSE * 2 ** min(self._failures[key], 20), _sweep(asset))
             if self._failures[key] == _FAILURES_TO_TELL:
                 advice = 'It is tried now and then; to end that, leave it out of "collect"'
                 log.warning("%s: %s cannot be collected: %s. %s.", *key, refusal.message.rstrip("."), advice)
@@ -95,9 +97,19 @@ class Collector:
 
 
 def _period(asset: Asset, collected: Collected) -> float:
-    """A look that takes a write relies on its signs."""
-    sweep = asset.device.plan.schedule.periods[PollClass.SWEEP] * asset.device.loop.pace.stretch
-    return max(sweep, DAY) if collected.action.changes_device else sweep
+    """Between two looks without a sign. A short stroke can pass between two polls, so a quick line looks sooner."""
+    loop, periods = asset.device.loop, asset.device.plan.schedule.periods
+    sweep = periods[PollClass.SWEEP] * loop.pace.stretch
+    if collected.action.changes_device and not (isinstance(collected, StrokeTest) and collected.after):
+        return max(sweep, DAY)
+    if not isinstance(collected, StrokeTest):
+        return sweep
+    looks = len(asset.health) * max(1, len(loop.settings.devices))
+    return min(sweep, max(periods[PollClass.NORMAL], looks * loop.pace.cost(_LOOK_CHARACTERS) / _ROUTINE_SHARE))
+
+
+def _sweep(asset: Asset) -> float:
+    return asset.device.plan.schedule.periods[PollClass.SWEEP]
 
 
 def _routine_look(asset: Asset, collected: Collected) -> float:
@@ -105,4 +117,4 @@ def _routine_look(asset: Asset, collected: Collected) -> float:
     if collected in asset.looked_at:
         return asset.looked_at[collected] + _period(asset, collected)
     has_read_all = asset.watch and asset.watch.has_read_all
-    return asset.online_at + (0 if has_read_all else asset.device.plan.schedule.periods[PollClass.SWEEP])
+    return asset.online_at + (0 if has_read_all else _sweep(asset))

@@ -2,8 +2,9 @@
 
 import contextlib
 import time
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from datetime import datetime
+from functools import partial
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 from bridge.core.assets.valve_health import MAX_NEW, ValveHealth
@@ -19,8 +20,8 @@ T = TypeVar("T")
 
 
 class Spend(Protocol):
-    async def __call__(self, work: Callable[[Command], Awaitable[T]]) -> T:
-        """Runs `work` when the line's budget allows. Raises Refusal."""
+    async def __call__(self, work: Callable[[Command], Awaitable[T]], uploads: bool = True) -> T:
+        """Runs `work` when the line's budget allows. Without `uploads`, it only reads points. Raises Refusal."""
 
 
 class _Found(NamedTuple):
@@ -36,7 +37,12 @@ class CurveLook:
     async def run(self) -> None:
         """Raises Refusal. What has been fetched by then is not fetched again."""
         test, health = self._test, self._health
-        last = test.last if test.count is None else min(test.last, await self._spend(self._count))
+        # A look that takes writes is made only if the signs, which take none, differ from those of the last.
+        signs = await self._spend(partial(self._read, test.after), False) if test.action.changes_device else []
+        if signs and health.is_caught_up_with(signs):
+            return
+        counts = await self._spend(partial(self._read, [test.count]), False) if test.count else []
+        last = min([test.last, *(int(count or 0) for count in counts)])
         new = (await self._new_tests(last))[::-1]
         for number in range(test.baseline, min(test.latest, last + 1)):
             if (header := await self._header(number)) and self._is_ours(header):
@@ -47,12 +53,12 @@ class CurveLook:
                 break
         for found in new:
             await self._fetch(found)
-        health.caught_up()
+        health.caught_up(signs)
 
-    async def _count(self, command: Command) -> int:
-        point = self._device.layout.all_by_path[self._test.count or ""]
-        await command.read([point])
-        return int(command.value(point) or 0)
+    async def _read(self, paths: Sequence[str], command: Command) -> list[Value]:
+        points = [self._device.layout.all_by_path[path] for path in paths]
+        await command.read(points)
+        return [command.value(point) for point in points]
 
     async def _new_tests(self, last: int) -> list[_Found]:
         """Newest first. Of those from before the first look, only the latest counts."""
@@ -104,11 +110,9 @@ class CurveLook:
 
     async def _done_at(self, command: Command, stamp: Value) -> float:
         """On the bridge's clock. The device's may be years out, but it tells the curve's age."""
-        clock = [self._device.layout.all_by_path[path] for path in self._test.clock]
         device_now = datetime.now()
         with contextlib.suppress(Refusal, ValueError):
-            await command.read(clock)
-            device_now = datetime.fromisoformat("T".join(str(command.value(point)) for point in clock))
+            device_now = datetime.fromisoformat("T".join(map(str, await self._read(self._test.clock, command))))
         command.check()
         age = (device_now - datetime.fromisoformat(stamp)).total_seconds() if isinstance(stamp, str) else 0.0
         return time.time() - max(0.0, age)

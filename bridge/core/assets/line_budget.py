@@ -34,7 +34,13 @@ class LineBudget:
         return max(0.0, (0 if is_signalled else SAVINGS / 2) - self._left) / self._share
 
     async def spend(
-        self, device: Device, session: int, action: Action, is_signalled: bool, work: Callable[[Command], Awaitable[T]]
+        self,
+        device: Device,
+        session: int,
+        action: Action,
+        is_signalled: bool,
+        work: Callable[[Command], Awaitable[T]],
+        uploads: bool = True,
     ) -> T:
         """Runs a part of an upload in the gaps between polls, if the device has been there since `session`."""
         while seconds := self.seconds_until(is_signalled):  # noqa: ASYNC110
@@ -49,7 +55,7 @@ class LineBudget:
             finally:
                 self._left -= command.line_seconds
 
-        if not action.changes_device:
+        if not (uploads and action.changes_device):
             await metered(Command(device, Priority.BACKGROUND))
         else:
             # Selecting a curve is a write, so it takes the one way that writes take, and is audited.

@@ -58,6 +58,7 @@ class LogLook:
         self._most = int(collected.arguments[LIMIT] or 0)
         self._records: list[LogRecord] = []
         self._marks: list[str] = []
+        self._stored = 0
         self._pushed = 0
         """By how many places new records have moved the others since the look began."""
 
@@ -77,55 +78,51 @@ class LogLook:
 
     async def _read_to(self, bookmark: list[str]) -> int | None:
         """Returns how many lie before the bookmark, or None at the end of the log."""
-        header = await self._spend(lambda command: self._uploader(command).header())
-        stored = header[self._log.count] if self._log.count else None
-        length = min(self._most, stored) if isinstance(stored, int) else self._most
         # A bookmark whose records are all alike may be the whole log, so only its distance from the end tells.
         wanted, size = bookmark if len(set(bookmark)) > 1 else None, _RUN
-        while len(self._records) < length and self._pushed + len(self._records) < self._most:
-            start = len(self._records)
-            count = min(size, length - start, self._most - self._pushed - start)
-            has_ended = await self._spend(partial(self._read_run, count, wanted))
-            is_known = self._marks[-len(bookmark) :] == wanted
-            is_unchanged = is_known and len(self._marks) == len(bookmark)
-            if len(self._records) > 1 and not is_unchanged and await self._follow_head():
-                # The run may hold a record twice, or one that is newer than the first.
-                del self._records[max(1, start) :], self._marks[max(1, start) :]
-                size = max(1, size // 2)
-            elif is_known:
-                return len(self._marks) - len(bookmark)
-            elif has_ended:
-                break
-        return None
+        while True:
+            has_ended, has_moved = await self._spend(partial(self._read_run, size, wanted))
+            size = max(1, size // 2) if has_moved else min(_RUN, size + 1)
+            if wanted and self._marks[-len(wanted) :] == wanted:
+                return len(self._marks) - len(wanted)
+            if has_ended and not has_moved:
+                return None
 
-    async def _read_run(self, count: int, bookmark: list[str] | None, command: Command) -> bool:
-        """Up to the bookmark's end. Tells whether the log has ended."""
-        for _ in range(count):
+    async def _read_run(self, size: int, bookmark: list[str] | None, command: Command) -> tuple[bool, bool]:
+        """Up to the bookmark's end. Tells whether the log has ended, and whether it has moved."""
+        start, has_ended = len(self._records), False
+        if start:
+            await self._follow_head(command)
+        for _ in range(size):
             if (record := await self._read(self._pushed + len(self._records), command)) is None:
-                return True
+                has_ended = True
+                break
             self._records.append(record)
             self._marks.append(_fingerprint(record))
             if bookmark and self._marks[-len(bookmark) :] == bookmark:
                 break
-        return False
+        if has_moved := bool(self._records) and self._marks != bookmark and await self._follow_head(command):
+            # The run may hold a record twice, or one that is newer than the first.
+            del self._records[max(1, start) :], self._marks[max(1, start) :]
+        return has_ended, has_moved
 
-    async def _follow_head(self) -> bool:
+    async def _follow_head(self, command: Command) -> bool:
         """Finds the record that was the newest when the look began. Tells whether others have pushed it down."""
         before = self._pushed
-        while (found := await self._spend(partial(self._read, self._pushed))) != self._records[0]:
+        while (found := await self._read(self._pushed, command)) != self._records[0]:
             self._pushed += 1
-            if found is None or self._pushed >= self._most:
+            if found is None:
                 raise Refusal(Status.BadInvalidState, "the log was cleared or overrun while it was being read")
         return self._pushed != before
 
-    def _uploader(self, command: Command) -> Uploader:
-        return Uploader(command, self._collected.action, self._collected.arguments, lambda done, total: None)
-
     async def _read(self, place: int, command: Command) -> LogRecord | None:
-        uploader = self._uploader(command)
-        if self._collected.action.changes_device:
-            await uploader.header()  # which selects the log again
-        return await uploader.record(self._log.first + place)
+        """None past the end."""
+        collected = self._collected
+        uploader = Uploader(command, collected.action, collected.arguments, lambda done, total: None)
+        if place < self._most and (place >= self._stored or collected.action.changes_device):
+            stored = (await uploader.header()).get(self._log.count or "")
+            self._stored = stored if isinstance(stored, int) else self._most
+        return await uploader.record(self._log.first + place) if place < min(self._stored, self._most) else None
 
     def _add(self, record: LogRecord, after_gap: bool) -> None:
         collected, fields = self._collected, [field for read in self._log.reads for field in read.fields]

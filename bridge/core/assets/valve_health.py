@@ -51,11 +51,14 @@ class ValveHealth:
     @property
     def has_caught_up(self) -> bool:
         """Whether a look has ever come to its end."""
-        return bool(self._kept.get("caught_up"))
+        return "caught_up" in self._kept
 
-    def caught_up(self) -> None:
-        if not self.has_caught_up:
-            self._keep(caught_up=True)
+    def caught_up(self, signs: list[Value]) -> None:
+        if not self.is_caught_up_with(signs):
+            self._keep(caught_up=signs)
+
+    def is_caught_up_with(self, signs: list[Value]) -> bool:
+        return self._kept.get("caught_up") == signs
 
     def take(self, curve: Curve, is_baseline: bool, done_at: float) -> None:
         """`done_at` is on the bridge's clock."""

@@ -4,11 +4,11 @@ import asyncio
 import contextlib
 import logging
 import math
+import sqlite3
 import time
 from collections import Counter
 from copy import copy
 from dataclasses import fields
-from functools import partial
 from typing import Any
 
 from bridge.core.records.journal import tables
@@ -132,7 +132,12 @@ class Journal:
         additions = sorted((one for listed in batch.values() for one in listed), key=lambda one: one.entry.time)
         # What lies deeper in a record is replaced, and never changed in place.
         copies = [{field.name: copy(getattr(record, field.name)) for field in fields(record)} for record in records]
-        work = partial(tables.write, records=copies, additions=additions, sent=sent, max_bytes=self.max_bytes)
+        generation = self._generation
+
+        def work(db: sqlite3.Connection) -> None:
+            # The numbers of a store that has been set aside mean nothing in the next.
+            tables.write(db, copies, additions, sent if generation == self._store.generation else {}, self.max_bytes)
+
         try:
             await self._store.run(tables.SCHEMA, work)
         except StoreError:
@@ -153,6 +158,7 @@ class Feed:
     def __init__(self, name: str, journal: Journal) -> None:
         self._name, self._journal = name, journal
         self._sent: dict[str, int] | None = None
+        self._handed_out: list[Entry] = []
         self._due: dict[str, float] = {}
         """The devices that may have some, each with the time from which it is to be tried."""
         self._news = asyncio.Event()
@@ -162,14 +168,14 @@ class Feed:
         self._news.set()
 
     def start_again(self) -> None:
-        self._sent = None
+        self._sent, self._handed_out = None, []
         self._news.set()
 
     def put_off(self, device: str, seconds: float) -> None:
         self._due[device] = asyncio.get_running_loop().time() + seconds
 
     def delivered(self, entry: Entry) -> None:
-        if self._sent is not None:
+        if self._sent is not None and entry in self._handed_out:
             self._sent[entry.device] = entry.number
             self._journal.note_sent(self._name, entry)
 
@@ -199,6 +205,7 @@ class Feed:
             del self._due[device]
             if entries or versions[device] != version:
                 self._due[device] = -math.inf
-            if entries:
+            if entries and sent is self._sent:
+                self._handed_out = entries
                 return entries
         return []

@@ -1,7 +1,9 @@
 """Today's code opens the state directory that 789bdbf wrote. Expected values come from the files' raw rows."""
 
 import asyncio
+import contextlib
 import json
+import sqlite3
 from datetime import UTC, datetime, timedelta
 
 from asyncua import Client, ua
@@ -146,6 +148,23 @@ def test_devices_have_their_points_before_any_answers_and_the_discovered_one_is_
     }
     shape = devices["spare-0"].layout.shape
     assert (shape.hart_revision, shape.status_bytes, shape.variables) == (6, 9, (0, 1, 2, 3, 4, 5))
+
+
+def test_the_store_gains_a_journal_and_loses_nothing(cabinet):
+    def facts():
+        with contextlib.closing(sqlite3.connect(cabinet.folder / "state/store.sqlite3")) as db:
+            return {key for (key,) in db.execute("SELECT key FROM facts")}, dict(db.execute("SELECT * FROM versions"))
+
+    keys, versions = facts()
+    assert cabinet.run("changes", cabinet.config, "--json").json == []
+    assert len(cabinet.run("inventory", cabinet.config, "--json").json) == 4
+    assert facts() == (keys, versions) and "journal" not in versions
+    cabinet.serve()
+    assert cabinet.run("write", cabinet.config, "XV-102", "dead_band", "3.5", "--yes").status == 0
+    cabinet.stop_service()
+    (entry,) = cabinet.run("changes", cabinet.config, "--json").json
+    assert (entry["device"], entry["new"], entry["origin"]) == ("XV-102", 3.5, "bridge")
+    assert facts()[0] >= keys and facts()[1].keys() >= versions.keys() and facts()[1]["journal"] == 1
 
 
 @virtual_time
