@@ -235,6 +235,6 @@ async def test_the_journal_and_the_trend_of_a_sticking_valve_show_and_the_report
         assert (await report.value).suggested_filename == "XV-101-report.html"
         await page.goto("about:blank")
         await page.set_content((tmp_path / "report.html").read_text())
-        await expect(page.get_by_role("row", name="Valve Tag")).to_contain_text(IMAGE)
+        await expect(page.get_by_role("row", name="valve_tag")).to_contain_text(IMAGE)
         assert "XV-101,loop1,Biffi" in (await fetch(face, "page/inventory.csv")).text
         assert (await fetch(face, "page/devices/XV-101/report?since=never")).status == 400
