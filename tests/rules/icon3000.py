@@ -12,7 +12,8 @@ TRAVELLING = {CLOSE: 1 << 2, OPEN: 1 << 3}
 SAFEGUARDS = STOP | ESD | NO_OPEN | NO_CLOSE | FAIL_SAFE
 MOVEMENTS = OPEN | CLOSE | POSITIONER | PST | BASELINE
 
-READS = frozenset({0, 1, 2, 3, 7, 8, 9, 12, 13, 14, 15, 16, 20, 48, 50, 54, 95, 105, 128, *range(130, 147, 2), 162})
+READS = frozenset({0, 1, 2, 3, 7, 8, 9, 12, 13, 14, 15, 16, 20, 48, 50, 54, 95, 105, 128, *range(130, 147, 2)})
+READS |= {*range(148, 163), *range(164, 168)}
 ROLES = ["viewer", "operator", "engineer", "service"]
 SECRET = "hush1234"
 HOSTILE = '=1+#/../"\n<3>forged\x1b[2J'

@@ -12,7 +12,7 @@ from random import Random
 from unittest import mock
 
 from bridge.core.gateway import Gateway
-from bridge.core.settings import GatewaySettings, LoopSettings
+from bridge.core.settings import GatewaySettings, JournalSettings, LoopSettings
 from bridge.logs import OneLine
 from bridge.sim.devices import make_device
 from bridge.sim.devices.state import LONG_TAG
@@ -40,7 +40,9 @@ class Site:
         self._latency = 50
         self._lay_out()
         settings = GatewaySettings(name="gw1", state_dir=folder, audit_megabytes=100)
-        self.gateway = Gateway(settings, LIBRARY, lambda name, loop: FrameLink(self.line, loop))
+        self.gateway = Gateway(
+            settings, LIBRARY, lambda name, loop: FrameLink(self.line, loop), journal=JournalSettings()
+        )
         self._ports = {}
 
     def _lay_out(self):
