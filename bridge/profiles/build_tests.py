@@ -24,17 +24,19 @@ def build_collected(
     uploads: Built[Action] = Built(source.actions.keys() - actions.keys())
     uploads.update({key: action for key, action in actions.items() if action.upload})
     built: list[Collected] = []
+    own: Built[Point] = Built(source.points)
+    own.update(points)
     for key, entry in source.collected.items():
         # A profile may have replaced what a test of the one it extends is made of. It then goes without that test.
         with source.at(entry.file, *entry.place), suppress(*[ValueError] * (key in source.inherited)):
             row = entry.row
             action = look_up(uploads, row.upload, "upload")
             if isinstance(row, schema.StrokeTestRow):
-                test = _test(key, row, action, points, conditions)
+                test = _test(key, row, action, own, conditions)
                 _add_points(test, points)
                 built.append(test)
             elif action.upload and action.upload.log:
-                built.append(Collected(name=action.name.removeprefix("Read "), **_common(key, row, action, points)))
+                built.append(Collected(name=action.name.removeprefix("Read "), **_common(key, row, action, own)))
             else:
                 raise ValueError(f'{action.key} has no "log"')
     return built

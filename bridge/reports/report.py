@@ -136,7 +136,8 @@ def pieces(material: Material) -> Iterator[str]:
     yield f"{_tag('title', record.name, ': device record')}<style>{_STYLE}</style></head><body>\n"
     yield _tag("h1", record.name, ": device record")
     start, end = max(material.since, material.known_since), min(material.until, time.time())
-    yield _tag("p", f"Gateway {material.gateway}, from {_utc(start)} to {_utc(end)} UTC.")
+    period = f"from {_utc(start)} to {_utc(end)} UTC" if start <= end else "for a time that the journal does not cover"
+    yield _tag("p", f"Gateway {material.gateway}, {period}.")
     if material.pruned_until > material.since:
         lost = f"Entries up to {_utc(material.pruned_until)} may be missing: the journal has run out of room."
         yield _tag("p", _tag("b class=warning", lost))
@@ -238,4 +239,4 @@ def origin_of(entry: Entry) -> str:
     about = entry.details
     if about.get("origin") == Origin.BRIDGE:
         return f"{about.get('user')} over {about.get('face')}"
-    return _ORIGINS.get(about.get("origin", ""), "") + ", while away" * bool(about.get("away"))
+    return _ORIGINS.get(about.get("origin", ""), "") + ", perhaps while away" * bool(about.get("away"))

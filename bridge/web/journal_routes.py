@@ -60,8 +60,9 @@ class JournalRoutes:
         record, tests = self._gateway.journal.records.get(name), dict[str, list[dict[str, Any]]]()
         async with self._at_store():
             for path in (f"tests/{key}" for key in list(record.tests if record else ())):
-                query = Query(name, CURVES, record=record.id if record else None, path=path, newest_first=True)
-                if entries := await self._archive.listed(query, MAX_TESTS):
+                query = Query(name, CURVES, path=path, newest_first=True)
+                listed = await self._archive.listed(query, MAX_TESTS)
+                if entries := [e for e in listed if record and e.details["long_address"] == record.long_address]:
                     tests[path] = [entry.details | {"kind": entry.kind} for entry in reversed(entries)]
             return await _json({"tests": tests})
 

@@ -95,7 +95,15 @@ def test_a_sticking_valve_and_a_technician_are_told_once_through_a_restart_and_a
 
     page = Page(cabinet.on_device("report").out)
     assert not {"script", "img", "link"} & set(page.tags) and page.tags.count("svg") == 4
-    for text in (SCRIPT, "<img src=x>", "▲ Warning", "raised", "PST Period", "elsewhere, while away", "no certificate"):
+    for text in (
+        SCRIPT,
+        "<img src=x>",
+        "▲ Warning",
+        "raised",
+        "PST Period",
+        "elsewhere, perhaps while away",
+        "no certificate",
+    ):
         assert page.text.count(text) == 1, text
     later = Page(cabinet.on_device("report", "--since", datetime.now(UTC).isoformat()).out)
     assert "No test was collected" in later.text and "PST Period" not in later.text

@@ -37,6 +37,7 @@ def test_a_profile_that_replaces_an_upload_goes_without_the_inherited_test(tmp_p
         ({"latest": 0}, "must be below"),
         ({"latest": 99}, "99"),
         ({"after": ["parameters/password"]}, "write-only"),
+        ({"after": ["tests/pst/time"]}, "there is no point"),
         ({"result": "result"}, "go together"),
         ({"clock": ["parameters/pst_travel"]}, '"clock" names'),
         ({"count": "parameters/valve_tag"}, "not a number"),

@@ -1,6 +1,7 @@
 """One device's part in the journal: it follows the device's points, and gives it those of its tests and its drift."""
 
 import logging
+import math
 import time
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
@@ -18,7 +19,7 @@ from bridge.core.records.journal.journal import Journal
 from bridge.core.settings import JournalSettings
 from bridge.profiles.codecs import Value
 from bridge.profiles.layout import Layout
-from bridge.profiles.model import Collected, Condition, Point, StrokeTest
+from bridge.profiles.model import Collected, Point, StrokeTest
 from bridge.profiles.standard import DIFFERENCES, DRIFT
 
 log = logging.getLogger(__name__)
@@ -138,6 +139,7 @@ class Asset:
         if record is not self._record:
             self._signs.clear()
         self.looked_at.clear()
+        self.has_news = True
         self._follow(record)
         return watch
 
@@ -183,41 +185,45 @@ class Asset:
         paths = [point.path for point in drift.differing]
         names = ", ".join(paths[:5]) + ", …" * (len(paths) > 5)
         why = f"{counted(paths, 'setting')} not as approved: {names}" if paths else ""
-        is_raised = self._warn(DRIFT.path, why if why or is_sure else None, "The settings are as approved again")
+        is_raised = self._warn(
+            DRIFT.path, why if why or is_sure else None, "No setting that is followed differs any more"
+        )
         quality = Status.Good if is_sure else Status.UncertainLastUsableValue
         yield DRIFT.path, is_raised, None, quality
         yield DIFFERENCES.path, len(paths), None, quality
 
     def _of_tests(self, now: float) -> Iterator[Shown]:
         for health in self.health.values():
-            test, has_looked = health.test, health.has_caught_up
-            lacking = Status.BadNotFound if has_looked else Status.BadWaitingForInitialData
+            # A test may have been done while the bridge or the device was away, or since the looks began to fail.
+            test, is_current = health.test, health.test in self.looked_at
+            quality = Status.Good if is_current else Status.UncertainLastUsableValue
+            lacking = Status.BadNotFound if health.has_caught_up else Status.BadWaitingForInitialData
             for key, value, unit in health.values():
-                yield f"{test.folder}/{key}", value, unit, lacking if value is None else Status.Good
-            path, findings = f"{test.folder}/warning", "; ".join(health.findings())
-            why = findings and f"{test.name}: {findings}"
-            is_raised = self._warn(path, why if has_looked or why else None, f"{test.name}: within its limits again")
-            yield path, is_raised, None, Status.Good if has_looked else Status.UncertainLastUsableValue
-            # A test may have been done while the bridge or the device was away.
-            path, is_sure = f"{test.folder}/overdue", test in self.looked_at
-            days = self._days_between(test)
+                yield f"{test.folder}/{key}", value, unit, lacking if value is None else quality
+            path, findings = f"{test.folder}/warning", health.findings()
+            why = f"{test.name}: {'; '.join(findings)}" if findings else "" if is_current and findings == [] else None
+            is_raised = self._warn(path, why, f"{test.name}: within its limits again")
+            yield path, is_raised, None, max(quality, Status.Uncertain) if findings is None else quality
+            path, days = f"{test.folder}/overdue", self._days_between(test) if is_current else None
             is_late = days is not None and now - health.passed_at > days * DAY
             why = f"{test.name}: none has passed for more than {days:g} days" if is_late else ""
-            is_raised = self._warn(path, why if is_sure else None, f"{test.name}: no longer overdue")
-            yield path, is_raised, None, Status.Good if is_sure else Status.UncertainLastUsableValue
+            is_raised = self._warn(path, None if days is None else why, f"{test.name}: no longer overdue")
+            yield path, is_raised, None, Status.UncertainLastUsableValue if days is None else quality
 
     def _days_between(self, test: StrokeTest) -> float | None:
+        """Infinite without a schedule, and None while the device's has not been read."""
         for table in (self.device.settings.test_days, self._settings.test_days):
             if test.key in table:
                 return table[test.key]
-        if test.period is None or (test.scheduled and not self._holds(test.scheduled)):
+        if test.period is None:
+            return math.inf
+        points, condition = self.device.points, test.scheduled
+        readings = [points[path] for path in (test.period, *(condition.paths if condition else ()))]
+        if any(reading.value is None and reading.quality is not Status.BadNotSupported for reading in readings):
             return None
-        period = self.device.points[test.period].value
-        return period + _GRACE_DAYS if isinstance(period, int | float) and period > 0 else None
-
-    def _holds(self, condition: Condition) -> bool:
-        values = (value for path in condition.paths if (value := self.device.points[path].value) is not None)
-        return any((value in condition.values) != condition.negated for value in values)
+        period, *modes = (reading.value for reading in readings)
+        is_on = not condition or any((mode in condition.values) != condition.negated for mode in modes)
+        return period + _GRACE_DAYS if is_on and isinstance(period, int | float) and period > 0 else math.inf
 
     def _warn(self, path: str, why: str | None, over: str) -> bool:
         """Whether the warning stands, which the journal is told once. `why` is None while that is not known."""

@@ -26,6 +26,8 @@ _LEAST_GAP = {True: 5.0, False: 30.0}
 """Seconds between two looks at one test, and at one log."""
 _LOOK_CHARACTERS, _ROUTINE_SHARE = 180, 0.01
 """About what a look at a test takes that finds nothing, and how much of the line is spent on those."""
+_PATIENCE = 300.0
+"""After so long, a routine look no longer leaves the line to the signalled ones."""
 _FIRST_PAUSE = 10.0
 _FAILURES_TO_TELL = 3
 
@@ -64,7 +66,7 @@ class Collector:
                     signalled = asset.signalled.get(collected)
                     moment = _routine_look(asset, collected) if signalled is None else signalled
                     moment = max(moment, self._not_before.get((asset.device.name, collected.key), moment))
-                    if seconds := affordable[self._tests and signalled is not None]:
+                    if seconds := affordable[signalled is not None or moment < now - _PATIENCE]:
                         moment = max(moment, now + seconds)
                     is_ahead = signalled is not None and moment <= now
                     yield moment - is_ahead * _HEAD_START, asset, collected
@@ -73,14 +75,17 @@ class Collector:
         device, watch, key = asset.device, asset.watch, (asset.device.name, collected.key)
         assert watch
         is_signalled = asset.signalled.pop(collected, None) is not None
+        has_waited = _routine_look(asset, collected) < device.loop.now() - _PATIENCE
         session, pause = device.life.session, _LEAST_GAP[self._tests]
-        spend = partial(self._budget.spend, device, session, collected.action, is_signalled and self._tests)
+        spend = partial(self._budget.spend, device, session, collected.action, is_signalled or has_waited)
         try:
             if self._tests:
                 await CurveLook(device, asset.health[collected.key], spend).run()
             else:
                 await LogLook(collected, watch.record, self._journal, spend).run()
         except Refusal as refusal:
+            if self._tests:
+                asset.looked_at.pop(collected, None)
             if is_signalled:
                 asset.signalled.setdefault(collected, device.loop.now())
             self._failures[key] += refusal.status not in (Status.BadNoCommunication, Status.BadShutdown)
@@ -113,8 +118,9 @@ def _sweep(asset: Asset) -> float:
 
 
 def _routine_look(asset: Asset, collected: Collected) -> float:
-    """The first comes when the settings have been read."""
+    """The first comes when the settings have been read, unless stored figures wait to be confirmed."""
     if collected in asset.looked_at:
         return asset.looked_at[collected] + _period(asset, collected)
-    has_read_all = asset.watch and asset.watch.has_read_all
-    return asset.online_at + (0 if has_read_all else _sweep(asset))
+    health = asset.health.get(collected.key)
+    is_ready = (asset.watch and asset.watch.has_read_all) or (health and health.has_caught_up)
+    return asset.online_at + (0 if is_ready else _sweep(asset))

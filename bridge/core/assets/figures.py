@@ -12,6 +12,8 @@ Curve = Mapping[str, Any]
 Samples = list[tuple[float, float]]
 
 _IN_BAR = {"bar": 1.0, "psi": 0.06894757, "mbar": 0.001, "kPa": 0.01, "MPa": 10.0}
+_LARGEST = 1e30
+"""Beyond this, it is a device's way of saying that it has no value."""
 _AT_AN_END = 0.02
 """Of a stroke's travel."""
 
@@ -33,9 +35,13 @@ def figures_of(test: StrokeTest, curve: Curve) -> dict[str, dict[str, Any]]:
     found = {}
     for figure in test.figures:
         value, unit = _from_field(figure, curve) if figure.field else _from_series(figure, curve)
-        scaled = None if value is None else float(f"{value * figure.scale:.4g}")
+        scaled = None if value is None else _rounded(value * figure.scale)
         found[figure.key] = {"name": figure.name, "value": scaled, "unit": figure.unit or unit}
     return found
+
+
+def _rounded(value: float) -> float | None:
+    return float(f"{value:.4g}") if abs(value) < _LARGEST else None
 
 
 def _from_field(figure: Figure, curve: Curve) -> tuple[float | None, str | None]:
@@ -71,9 +77,9 @@ def compared(figures: Mapping[str, dict[str, Any]], baseline: Mapping[str, Any])
 
     def compare(own: dict[str, Any], base: Mapping[str, Any]) -> dict[str, Any]:
         scale = factor(base.get("unit"), own["unit"])
-        before = None if scale is None or base.get("value") is None else float(f"{base['value'] * scale:.4g}")
+        before = None if scale is None or base.get("value") is None else _rounded(base["value"] * scale)
         change = round(100 * (own["value"] - before) / abs(before), 1) if before and own["value"] is not None else None
-        return own | {"baseline": before, "change": change}
+        return own | {"baseline": before, "change": change and max(-_LARGEST, min(change, _LARGEST))}
 
     return {key: compare(own, baseline.get(key, {})) for key, own in figures.items()}
 
@@ -88,3 +94,8 @@ def is_beyond(figure: Figure, found: Mapping[str, Any], limit: float | None) -> 
     if limit is None or found.get("change") is None:
         return False
     return bool(abs(found["change"]) > limit and round(abs(found["value"] - found["baseline"]), 6) > figure.resolution)
+
+
+def is_missing(found: Mapping[str, Any], limit: float | None) -> bool:
+    """The stroke has not got as far as its baseline did, as when the valve jams."""
+    return limit is not None and found.get("value") is None and found.get("baseline") is not None

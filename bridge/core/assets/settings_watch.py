@@ -1,9 +1,11 @@
 """Compares one device's settings with its record as they are read, and words each change as an entry."""
 
+import math
 import time
 from collections import deque
 from collections.abc import Iterable
 from functools import lru_cache
+from typing import Any
 
 from bridge.core.documents.values import label_of, same_symbol, show
 from bridge.core.points.quality import Status
@@ -15,10 +17,12 @@ from bridge.core.records.journal.journal import Journal
 from bridge.profiles.codecs import Value
 from bridge.profiles.layout import Layout
 from bridge.profiles.library import unit_sources
-from bridge.profiles.model import Point
+from bridge.profiles.model import Point, PollClass
 
 IDENTITY = ("profile", "manufacturer", "model", "manufacturer_id", "device_type", "device_id", "long_address")
+_PROFILE = "identity/profile"
 _LONGEST_DOUBT = 120.0
+_NO_VALUE = (Status.BadSensorFailure, Status.BadDecodingError)
 _UNREAD = (Status.BadWaitingForInitialData, Status.BadNoCommunication, Status.UncertainLastUsableValue)
 _ORIGINS = {
     Origin.OTHER_MASTER: "by another master",
@@ -48,12 +52,21 @@ def record_for(device: Device, journal: Journal) -> Record:
     record = former if former and former.long_address == address else Record(device.name, address)
     identity = {f"identity/{key}": device.points[f"identity/{key}"].value for key in IDENTITY}
     known = record.identity | {path: value for path, value in identity.items() if value is not None}
+    before, profile = record.identity.get(_PROFILE), known[_PROFILE]
     if known != record.identity:
         record.identity = known
         journal.begin(record)
+    if before not in (None, profile):
+        details = {"name": "Profile", "origin": Origin.ELSEWHERE.value, "away": True, "long_address": address}
+        message = f"The device has the profile {profile} in place of {before}"
+        journal.add(record, Entry(device.name, Kind.SETTING, _PROFILE, before, profile, message, details))
     if former and former is not record:
         record.former = former.former | {path: (v, former.units.get(path)) for path, v in former.values.items()}
         record.raised = former.raised.copy()
+        earlier: dict[str, list[Any]] = former.predecessors | {former.long_address: [former.tests, former.bookmarks]}
+        tests, bookmarks = earlier.pop(address, [{}, {}])
+        record.tests, record.bookmarks = dict(tests), dict(bookmarks)
+        record.predecessors = dict(list(earlier.items())[-2:])
         message = f"{_spelt(record)} has replaced {_spelt(former)}"
         details = {"origin": Origin.REPLACEMENT.value, "long_address": address}
         change = ("identity/long_address", former.long_address, address)
@@ -78,12 +91,12 @@ class SettingsWatch:
         self._doubts: dict[Point, float] = {}
         self._labels: deque[tuple[str, Author]] = deque(maxlen=4)
         """The options chosen last, and by whom. One may be a unit, which other values follow."""
-        shown = device.layout.by_path
-        # Exploring finds no settings, so one that is not here has been excluded, and is no longer followed.
-        for kept in (record.values, record.units, record.former):
-            for path in [path for path in kept if not (path in shown and shown[path].setting)]:
-                del kept[path]
-                journal.keep(record)
+        self._last_write = "", -math.inf
+        """Its path, and until when the other settings may not have been read since."""
+        followed = {point.path for point in self._bits}
+        for path in record.values.keys() - followed - record.dropped.keys():
+            record.dropped[path] = time.time()
+            journal.keep(record)
 
     @property
     def has_read_all(self) -> bool:
@@ -94,12 +107,16 @@ class SettingsWatch:
         settings = [point for point in points if point in self._bits]
         for point in settings:
             reading, bit = self.device.points.reading(point), self._bits[point]
-            if reading.quality.is_current and not self._compare(point, reading):
+            has_answer = reading.quality.is_current or (reading.quality in _NO_VALUE and reading.value is None)
+            if has_answer and not self._compare(point, reading):
                 continue
             if reading.quality in _UNREAD:
                 self.current &= ~bit
             else:
                 self.current, self._seen = self.current | bit, self._seen | bit
+        if settings and self.has_read_all and not self.record.is_complete:
+            self.record.is_complete = True
+            self._journal.keep(self.record)
         return settings
 
     def settle_doubts(self) -> list[Point]:
@@ -111,6 +128,10 @@ class SettingsWatch:
         is_known, old_unit = path in record.values, record.units.get(path)
         unit = reading.unit if point.device_unit else None
         author = self.device.changes.author_of(key_of(point))
+        if record.dropped.pop(path, None):
+            self._journal.keep(record)
+        if record.is_complete and not is_known:
+            record.added[path] = time.time()
         if is_known and record.values[path] == value and (unit is None or old_unit in (None, unit)):
             self._doubts.pop(point, None)
             if unit and not old_unit:
@@ -119,7 +140,8 @@ class SettingsWatch:
         if is_known and point.device_unit and not author and self._is_in_doubt(point):
             return False
         if is_known:
-            self._note(point, (record.values[path], old_unit), (value, unit), author or self._follower(old_unit, unit))
+            chosen = label_of(point, value) if point.unit_of else unit if unit != old_unit else None
+            self._note(point, (record.values[path], old_unit), (value, unit), author or self._chooser(chosen))
         elif (former := record.former.pop(path, None)) and former[0] != value:
             self._note(point, former, (value, unit), author or REPLACEMENT)
         elif author and not former and not self._is_shared(point):
@@ -152,21 +174,26 @@ class SettingsWatch:
         del self._doubts[point]
         return False
 
-    def _follower(self, old_unit: str | None, unit: str | None) -> Author:
-        choosers = (author for label, author in self._labels if unit != old_unit and same_symbol(label, unit))
-        return next(choosers, ELSEWHERE)
+    def _chooser(self, unit: str | None) -> Author:
+        return next((author for label, author in self._labels if unit and same_symbol(label, unit)), ELSEWHERE)
 
     def _note(self, point: Point, old: tuple[Value, str | None], new: tuple[Value, str | None], author: Author) -> None:
         old_unit, unit = old[1] or point.unit, new[1] or point.unit
         old_text, text = label_of(point, old[0]), label_of(point, new[0])
-        if text:
+        if text and author is not ELSEWHERE:
             self._labels.appendleft((text, author))
         away = author is ELSEWHERE and not self._seen & self._bits[point]
         how = _ORIGINS.get(author.origin) or f"by {author.user} over {author.face}"
-        how = "while the bridge or the device was away" if away else how
+        how += ", perhaps while it or the device was away" * away
+        after, now = None, self.device.loop.now()
+        if author.origin in (Origin.BRIDGE, Origin.OTHER_MASTER):
+            self._last_write = point.path, now + self.device.plan.schedule.periods[PollClass.SWEEP]
+        elif author is ELSEWHERE and now < self._last_write[1] and self._last_write[0] != point.path:
+            after = self._last_write[0]
+            how += f"; it may have moved with {after}"
         message = f"{point.name} changed from {show(point, old[0], old_unit)} to {show(point, new[0], unit)}, {how}"
         optional = {"unit": unit, "old_unit": old_unit, "text": text, "old_text": old_text}
-        optional |= {"user": author.user, "face": author.face}
+        optional |= {"user": author.user, "face": author.face, "after": after}
         details = {"name": point.name, "origin": author.origin.value, "away": away}
         details |= {key: given for key, given in optional.items() if given is not None}
         details["long_address"] = self.record.long_address

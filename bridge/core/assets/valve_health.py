@@ -1,10 +1,11 @@
 """What one kind of test says of one valve: it takes new curves into the journal, and gives the test's points."""
 
 import json
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from bridge.core.assets.figures import Curve, compared, figures_of, is_beyond, limit_of
+from bridge.core.assets.figures import Curve, compared, figures_of, is_beyond, is_missing, limit_of
 from bridge.core.records.journal.entries import Entry, Kind, Record
 from bridge.core.records.journal.journal import Journal
 from bridge.profiles.build_tests import CHANGE, TIME
@@ -20,6 +21,8 @@ class ValveHealth:
 
     def __init__(self, test: StrokeTest, record: Record, journal: Journal, *limits: Mapping[str, float]) -> None:
         self.test = test
+        self.failures: Counter[str] = Counter()
+        """By mark: how often the device has refused a curve that it lists."""
         self._record, self._journal = record, journal
         self.limits = {figure.key: limit_of(test, figure, *limits) for figure in test.figures}
 
@@ -60,35 +63,45 @@ class ValveHealth:
     def is_caught_up_with(self, signs: list[Value]) -> bool:
         return self._kept.get("caught_up") == signs
 
+    def pass_over(self, mark: str) -> None:
+        self._keep(known=[mark, *(self.known or ())][: 2 * MAX_NEW])
+
     def take(self, curve: Curve, is_baseline: bool, done_at: float) -> None:
-        """`done_at` is on the bridge's clock."""
+        """`done_at` is on the bridge's clock, so it orders strokes between which the device's clock was set."""
         test, latest = self.test, self._kept.get("latest")
         header = {key: field["value"] for key, field in curve["header"].items()}
         result = curve["header"][test.result] if test.result else {}
         stroke = {
             "mark": self.mark_of(header),
             "time": header[TIME],
+            "done_at": done_at,
             "passed": result["value"] in test.passed if result else None,
             "result": result.get("text"),
             "alike": [header[key] for key in test.alike],
             "figures": figures_of(test, curve),
         }
         entry = self._entry(stroke, is_baseline)
+        was_tested = latest and latest["mark"] in (self.known or ())
         if is_baseline:
             self._keep(baseline=stroke | {"id": entry.id})
         else:
-            self._keep(known=[stroke["mark"], *(self.known or ())][: 2 * MAX_NEW])
+            self.pass_over(stroke["mark"])
         # A baseline that is newer than the last test was taken after an overhaul, and shows the valve as it is now.
-        if not (is_baseline and latest and str(latest["time"]) >= str(stroke["time"])):
-            self._keep(latest=stroke, **({} if stroke["passed"] is False else {"passed_at": done_at}))
+        # Once the bridge has caught up, a test that it finds is the newest stroke, whatever its date.
+        if not latest or done_at > latest["done_at"] or (not is_baseline and (self.has_caught_up or was_tested)):
+            figures = self._compared(stroke)
+            is_whole = not any(is_missing(figures[key], limit) for key, limit in self.limits.items())
+            self._keep(latest=stroke, **({"passed_at": done_at} if is_whole and stroke["passed"] is not False else {}))
         if not is_baseline:
             self._record.tested_at = max(done_at, self._record.tested_at or done_at)
         self._journal.add(self._record, entry, dict(curve))
 
-    def findings(self) -> list[str]:
-        """Why the latest stroke calls for a warning."""
-        latest = self._kept.get("latest")
-        return self._findings(latest, self._compared(latest)) if latest else []
+    def findings(self) -> list[str] | None:
+        """Why the latest stroke calls for a warning. None if it has no baseline, and so shows nothing to be sound."""
+        if (latest := self._kept.get("latest")) is None:
+            return []
+        found = self._findings(latest, self._compared(latest))
+        return found if found or self._baseline_for(latest) else None
 
     def values(self) -> Iterator[tuple[str, Value, str | None]]:
         """The last word of each point's path, its value or None, and its unit. `overdue` is not among them."""
@@ -117,6 +130,8 @@ class ValveHealth:
         for figure in self.test.figures:
             if is_beyond(figure, one := figures.get(figure.key, {}), limit := self.limits[figure.key]):
                 found.append(f"{figure.name} is {one['change']:+g} % from the baseline (limit {limit:g} %)")
+            elif is_missing(one, limit):
+                found.append(f"the curve is incomplete, and has no {figure.name}")
         return found
 
     def _entry(self, stroke: Mapping[str, Any], is_baseline: bool) -> Entry:

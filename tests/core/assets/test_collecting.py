@@ -12,7 +12,8 @@ from bridge.core.assets.line_budget import SAVINGS
 from bridge.core.points.quality import Status
 from bridge.hart.frame import Kind
 from bridge.sim.devices import make_device
-from bridge.sim.devices.models.icon_history import stamp
+from bridge.sim.devices.models.icon_history import Curve, fail_safe_curve, stamp
+from bridge.sim.devices.replies import Refused
 from tests.support.journal import SWEEP, entries, keeping, looked
 from tests.support.plant import ICON
 from tests.support.virtual import until, virtual_time
@@ -96,6 +97,7 @@ async def test_full_and_fail_safe_strokes_are_collected_and_another_travel_is_no
         await stroke(plant)
         assert plant[f"{PST}/stroke_time"].value == 6.2
         assert (plant[f"{PST}/stroke_time_change"].quality, plant[WARNING].value) == (Status.BadNotFound, False)
+        assert plant[WARNING].quality is Status.Uncertain
         device.set_friction(1.5)
         device["variables/fail_safe_action"], device["variables/commands/fail_safe"] = 1, True
         await asyncio.sleep(300)
@@ -240,3 +242,96 @@ async def test_an_upload_that_the_device_lacks_is_told_once_and_tried_rarely(tmp
         await asyncio.sleep(3000)
         assert caplog.text.count("pst cannot be collected") == 1 and len(device.received(150)) <= 9
         assert len(await entries(plant, "log")) == 2
+
+
+@pytest.mark.parametrize("reached", [0, 40])
+@virtual_time
+async def test_a_fail_safe_stroke_that_stops_short_is_a_warning_and_no_pass(tmp_path, reached):
+    keys = {"collect": ["fail_safe"], "test_days": {"fail_safe": 365}}
+    async with keeping(tmp_path, **keys, **SLOW) as plant:
+        await looked(plant)
+        whole = fail_safe_curve(plant.device.clock, True, 4)
+        plant.device.history.fail_safes.add(Curve(whole.header, whole.samples[: 4 * reached].ljust(408, b"\0")))
+        await asyncio.sleep(SWEEP)
+        assert [plant[f"tests/fail_safe/{key}"][:2] for key in ("warning", "overdue")] == [(True, Status.Good)] * 2
+        assert "incomplete" in (await entries(plant, "test"))[0].message
+
+
+@virtual_time
+async def test_a_stroke_that_cannot_be_compared_ends_no_warning(tmp_path):
+    async with keeping(tmp_path, {"D": open_valve()}, collect=["pst"], **LEAN) as plant:
+        plant.device.set_friction(2)
+        await stroke(plant, 200)
+        plant.device["parameters/pst_travel"] = 15
+        await stroke(plant)
+        assert plant[WARNING][:2] == (True, Status.Uncertain)
+        assert [entry.new for entry in await entries(plant, "warning")] == [True]
+
+
+@virtual_time
+async def test_a_curve_that_is_refused_makes_the_points_uncertain_and_then_holds_up_no_other(tmp_path, caplog):
+    async with keeping(tmp_path, {"D": open_valve()}, collect=["pst"], **LEAN) as plant:
+        await looked(plant)
+        curves = plant.device.history.psts
+        await stroke(plant, 8)
+        spoilt, part = curves.recent[0], type(curves).part
+
+        def refusing(self, number, index):
+            if self.get(number) is spoilt:
+                raise Refused(6)
+            return part(self, number, index)
+
+        with mock.patch.object(type(curves), "part", refusing):
+            await until(lambda: plant[WARNING].quality is Status.UncertainLastUsableValue, 100)
+            plant.device.set_friction(2)
+            await stroke(plant, 400)
+        assert plant[WARNING][:2] == (True, Status.Good) and caplog.text.count("is left out") == 1
+
+
+@virtual_time
+async def test_a_clock_that_is_set_back_hides_neither_a_bad_test_nor_an_overhaul(tmp_path):
+    device = open_valve()
+    device.clock = device.clock.replace(year=2004)
+    device.set_friction(3)
+    device.test_itself()
+    device.advance(0)
+    device.advance(60)
+    async with keeping(tmp_path, {"D": device}, collect=["pst"], **LEAN) as plant:
+        await looked(plant)
+        assert plant[WARNING][:2] == (True, Status.Good)
+        device.clock, later = device.clock.replace(year=2000), time.time() + 3600
+        device.set_friction(1)
+        with mock.patch("time.time", lambda: later):
+            await plant.call("baseline_test")
+            await asyncio.sleep(100)
+        assert plant[WARNING][:2] == (False, Status.Good)
+
+
+@virtual_time
+async def test_the_devices_schedule_counts_although_its_points_are_excluded(tmp_path):
+    device = make_device(ICON)
+    device["parameters/pst_mode"] = "Auto"
+    async with keeping(tmp_path, {"D": device}, collect=["pst"], **SLOW) as plant:
+        await looked(plant)
+        assert plant[OVERDUE][:2] == (True, Status.Good)
+
+
+@virtual_time
+async def test_a_device_that_comes_back_from_repair_is_not_collected_again(tmp_path):
+    first, spare = make_device(ICON), make_device(ICON, device_id=7)
+    async with keeping(tmp_path, {"D": first}, collect=["pst", "alarm_log"], **SLOW) as plant:
+        for device in (first, spare, first):
+            plant.line.devices[0] = device
+            await until(lambda device=device: plant["identity/device_id"].value == device.device_id, 200)
+            await looked(plant)
+        kinds = [entry.kind for entry in await entries(plant)]
+        assert [kinds.count(kind) for kind in ("replaced", "baseline", "test", "log")] == [2, 2, 2, 4]
+
+
+@virtual_time
+async def test_the_simulated_imvs2000_warns_when_it_sticks(tmp_path):
+    keys = {"select_curves": True, "collect": ["pst"]}
+    async with keeping(tmp_path, {"D": IMVS}, {"line_share": 100}, **keys, **SLOW) as plant:
+        plant.device.set_friction(1.5)
+        await stroke(plant, 600)
+        assert plant[WARNING].value and plant[f"{PST}/return_time_change"].value == pytest.approx(50, abs=2)

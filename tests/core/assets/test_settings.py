@@ -202,3 +202,45 @@ async def test_a_reload_turns_it_on_and_repeats_nothing(tmp_path):
             await plant.gateway.configure(loops, library)
             await swept(plant)
         assert await changes(plant) == [(TRAVEL, 10, 15, "bridge")]
+
+
+@pytest.mark.parametrize("meanwhile", [{"include": ["identity"]}, {"profile": "generic"}])
+@virtual_time
+async def test_settings_that_are_not_followed_for_a_while_keep_their_past(tmp_path, meanwhile):
+    device, moments = make_device(ICON), []
+
+    async def travel_at(moment):
+        await plant.gateway.journal.flush()
+        entry = (await settings_at(plant.gateway.journal.archive, LIBRARY, "D", moment)).entries.get(TRAVEL)
+        return entry and entry.value
+
+    with mock.patch("time.time", lambda: 1.8e9 + asyncio.get_running_loop().time()):
+        for keys, expected in (FEW, [10]), (meanwhile, [10, None]), (FEW, [10, None, 33]):
+            async with keeping(tmp_path, {"D": device}, QUIET, **keys) as plant:
+                await swept(plant)
+                moments.append(time.time())
+                found = [await travel_at(moment) for moment in moments]
+                assert (found[0], found[-1]) == (expected[0], expected[-1])
+                told = [change for change in await changes(plant) if change[0] == TRAVEL]
+            device[TRAVEL] = 33
+            await asyncio.sleep(10)
+    assert told == [(TRAVEL, 10, 33, "elsewhere")]
+
+
+@virtual_time
+async def test_a_setting_that_turns_to_nan_has_changed(tmp_path):
+    async with keeping(tmp_path, {"D": "transmitter"}) as plant:
+        await swept(plant)
+        plant.device.change_at_panel("range/upper", float("nan"))
+        await asyncio.sleep(60)
+        assert await changes(plant) == [("range/upper", 10, None, "elsewhere")]
+
+
+@virtual_time
+async def test_the_range_follows_a_flow_unit_that_the_bridge_has_written(tmp_path):
+    async with keeping(tmp_path, {"D": FSM}, include=["range", "parameters/flow_unit", "parameters/qmax"]) as plant:
+        await swept(plant)
+        assert (await plant.write("parameters/flow_unit", "l/s")).status is Status.Good
+        await asyncio.sleep(200)
+        found = {path: origin for path, _, _, origin in await changes(plant)}
+        assert {"range/unit", "range/upper", "parameters/qmax"} < found.keys() and set(found.values()) == {"bridge"}

@@ -85,11 +85,19 @@ class Record:
     values: dict[str, Value] = field(default_factory=dict)
     units: dict[str, str] = field(default_factory=dict)
     """Those that come from the device."""
+    is_complete: bool = False
+    """All its settings have been read once."""
+    added: dict[str, float] = field(default_factory=dict)
+    """By path: when a setting was first read, if that was later."""
+    dropped: dict[str, float] = field(default_factory=dict)
+    """And since when one is no longer followed, for a change of the profile or of the configuration."""
     former: dict[str, tuple[Value, str | None]] = field(default_factory=dict)
     """The values and units of its predecessor, until its own have been read."""
     tests: dict[str, dict[str, Any]] = field(default_factory=dict)
     bookmarks: dict[str, list[str]] = field(default_factory=dict)
     """By log: the fingerprints of its newest records."""
+    predecessors: dict[str, list[Any]] = field(default_factory=dict)
+    """By long address: the `tests` and `bookmarks` of the last two, since one may come back from a repair."""
     raised: list[str] = field(default_factory=list)
     """The paths of the warnings that stand."""
     changed_at: float | None = None

@@ -87,7 +87,7 @@ class CurveMemory:
         self.selection = bytes((1, _FST))
         self.unit = BAR
         self.full_strokes = [Curve(graph, Origin.BASELINE, _COMMISSIONED, 10, 0, 1) for graph in map(Graph, (0, 1))]
-        self.partial_strokes = [Curve(Graph.PST, Origin.BASELINE_PST, _COMMISSIONED, 4, 80, 1)]
+        self.partial_strokes = [Curve(Graph.PST, Origin.BASELINE_PST, _COMMISSIONED, 16, 20, 1)]
 
     def add(self, curve: Curve) -> None:
         """The baselines come first, and then the rest from the most recent on."""
