@@ -27,6 +27,7 @@ FIRST = (
     "tests/web/test_page.py",
     "tests/core/writing/queueing/test_trips.py",
     "tests/service/test_reload.py",
+    "tests/core/assets/test_collecting.py",
     "tests/core/polling/test_life.py",
     "tests/opcua/services/test_commands.py",
 )
