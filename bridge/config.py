@@ -20,6 +20,9 @@ from bridge.core.settings import DeviceSettings, GatewaySettings, JournalSetting
 from bridge.core.users import User
 from bridge.core.writing import watchdog
 from bridge.core.writing.steps.login import credentials
+from bridge.hartip.settings import HartIpSettings
+from bridge.modbus.registers import register_map
+from bridge.modbus.settings import ModbusSettings
 from bridge.mqtt.namespace import clashes
 from bridge.mqtt.settings import RESERVED_DEVICE_NAMES, MqttSettings
 from bridge.opcua.settings import OpcUaSettings
@@ -42,6 +45,8 @@ class Settings(Table):
     opcua: OpcUaSettings | None = None
     mqtt: MqttSettings | None = None
     web: WebSettings | None = None
+    hart_ip: HartIpSettings | None = None
+    modbus: ModbusSettings | None = None
     journal: JournalSettings = Field(default_factory=JournalSettings)
     users: list[User] = Field(default_factory=list, max_length=1000)
     loops: list[LoopSettings] = Field(max_length=MAX_LOOPS)
@@ -58,6 +63,8 @@ class Config:
     loops: list[LoopSettings]
     library: Library
     journal: JournalSettings = field(default_factory=JournalSettings)
+    hart_ip: HartIpSettings | None = None
+    modbus: ModbusSettings | None = None
 
 
 def load_config(file: Path) -> Config:
@@ -149,6 +156,7 @@ def _unique(what: str, fix: str) -> Callable[[Hashable, Place], Problems]:
 
 def _between_tables(data: Mapping[str, Any], file: Path, library: Library | None) -> Problems:
     user_name, loop_name, device_name = (_unique("the name", "give each its own") for _ in range(3))
+    modbus_unit = _unique("the modbus_unit", "give each device its own")
     url = _unique("the url", "put all devices of one line in one loop")
 
     def name_in(table: Mapping[str, Any]) -> str | None:
@@ -178,6 +186,7 @@ def _between_tables(data: Mapping[str, Any], file: Path, library: Library | None
             misspelt = entry.keys() - DeviceSettings.model_fields.keys() and not entry.keys() & _ADDRESS_KEYS
             if not misspelt and (device := _part(DeviceSettings, entry | _ANY_NAME, file)):
                 devices.append((place, device))
+                yield from modbus_unit(device.modbus_unit and str(device.modbus_unit), place)
         if loop := _part(LoopSettings, {**table, **_ANY_NAME, "devices": []}, file):
             if not loop.is_hart_ip:
                 yield from url(loop.url if "://" in loop.url else os.path.realpath(loop.url), ("loops", i))
@@ -227,6 +236,7 @@ def _device_problems(device: DeviceSettings, place: Place, library: Library) -> 
     profile = library.profiles[device.profile or GENERIC]
     possible = [profile] if device.profile else library.profiles.values()
     yield from (((*place, key), text) for key, text in journal_problems.of(device, possible))
+    yield from (((*place, "modbus_points", path), text) for path, text in register_map(device, library)[1])
     if device.long_address and profile.device_type is not None:
         maker = 0 if profile.hart_revision == 7 else (profile.manufacturer_id or 0) << 8
         start = f"{(maker | profile.device_type) & 0x3FFF:04X}"

@@ -1,6 +1,7 @@
 """The demo: simulated devices, an embedded broker and the real service, in one process and on loopback."""
 
 import asyncio
+import errno
 import json
 import logging
 import shlex
@@ -61,6 +62,12 @@ role = "service"
 
 [web]
 listen = "{host}:{web}"
+
+[hart_ip]
+listen = "{host}:{hart_ip}"
+
+[modbus]
+listen = "{host}:{modbus}"
 """
 _LOOP = """
 [[loops]]
@@ -73,12 +80,14 @@ name = "{name}"
 address = 0
 profile = "{profile}"
 writable = true
+modbus_unit = {number}
 """
 
 
 async def run_demo(folder: Path) -> None:
     """Until SIGINT or SIGTERM."""
     ports = {"opcua": _free_port(4840), "mqtt": _free_port(1883), "web": _free_port(8080)}
+    ports |= {"hart_ip": _free_port(5094, also_udp=True), "modbus": _free_port(5020)}
     async with AsyncExitStack() as stack:
         text = _FACES.format(gateway=GATEWAY, host=HOST, **ports)
         for number, (name, (kind, _)) in enumerate(DEVICES.items(), 1):
@@ -114,14 +123,19 @@ def _approved(device: Device) -> str:
     return json.dumps({"format": parameter_set.FORMAT, "kind": parameter_set.KIND, "points": rows}, indent=2)
 
 
-def _free_port(usual: int) -> int:
-    with socket.socket() as probe:
-        probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        try:
-            probe.bind((HOST, usual))
-        except OSError:
-            probe.bind((HOST, 0))
-        return int(probe.getsockname()[1])
+def _free_port(usual: int, also_udp: bool = False) -> int:
+    while True:
+        with socket.socket() as probe, socket.socket(type=socket.SOCK_DGRAM) as datagrams:
+            probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            try:
+                probe.bind((HOST, usual))
+                if also_udp:
+                    datagrams.bind(probe.getsockname())
+                return int(probe.getsockname()[1])
+            except OSError as error:
+                if not usual and error.errno != errno.EADDRINUSE:
+                    raise
+                usual = 0
 
 
 async def _start_broker(port: int) -> Broker:
@@ -144,7 +158,7 @@ async def _stop_broker(broker: Broker) -> None:
         await asyncio.wait_for(broker.shutdown(), 2)
 
 
-def _greeting(file: Path, opcua: int, mqtt: int, web: int) -> str:
+def _greeting(file: Path, opcua: int, mqtt: int, web: int, hart_ip: int, modbus: int) -> str:
     program = Path(sys.executable).with_name("hart-bridge")
     move = [str(program) if program.exists() else program.name, "call", str(file), "XV-101", "set_position"]
     return f"""\
@@ -153,6 +167,8 @@ Six simulated devices, each on a loop of its own, behind the real bridge.
   Status page  http://{HOST}:{web}/
   OPC UA       opc.tcp://{HOST}:{opcua}  (no security; see Objects/DeviceSet)
   MQTT         mqtt://{HOST}:{mqtt}  (topics under hart/{GATEWAY}/)
+  HART-IP      hart-ip://{HOST}:{hart_ip}  (TCP and UDP; only reads)
+  Modbus TCP   {HOST}:{modbus}  (units 1 to {len(DEVICES)}; the PV is in registers 0 and 1)
 
 To move the valve XV-101 to 25 %, paste this into another terminal:
 

@@ -164,6 +164,14 @@ class Service:
             from bridge.mqtt.face import MqttFace
 
             yield "mqtt", partial(MqttFace, config.mqtt, self.gateway, feed("mqtt"))
+        if config.hart_ip:
+            from bridge.hartip.face import HartIpFace
+
+            yield "hart_ip", partial(HartIpFace, config.hart_ip, self.gateway)
+        if config.modbus:
+            from bridge.modbus.face import ModbusFace
+
+            yield "modbus", partial(ModbusFace, config.modbus, self.gateway)
         if config.web:
             from bridge.web.face import WebFace
 

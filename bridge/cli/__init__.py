@@ -20,6 +20,7 @@ COMMANDS = (
     "read",
     "write",
     "call",
+    "send",
     "monitor",
     "export",
     "compare",

@@ -42,7 +42,7 @@ def run(args: argparse.Namespace) -> int:
     # systemd hides the credentials from the check of a reload, which it gives MAINPID. The service looks for itself.
     problems = [] if "MAINPID" in os.environ else secret_problems(config)
     warnings = [f"{problem}. The service will not start without it." for problem in problems]
-    if not (config.opcua or config.mqtt or config.web):
+    if not (config.opcua or config.mqtt or config.web or config.hart_ip or config.modbus):
         warnings.append(f"{config.file}: there is no [opcua], [mqtt] or [web], so nobody will see the values.")
     warnings += [
         f"{device.name}: it is writable, and whichever device answers at {device.where} of {loop.name} may get its "
@@ -58,6 +58,10 @@ def run(args: argparse.Namespace) -> int:
         for loop in loops
         if loop["slowdown"] >= 1.05 and loop["baud"]
     ]
+    has_units = any(device.modbus_unit for loop in config.loops for device in loop.devices)
+    if has_units != bool(config.modbus):
+        lacking = "there is no [modbus]" if has_units else 'no device has a "modbus_unit"'
+        warnings.append(f"{config.file}: {lacking}, so nothing can be read over Modbus.")
     warnings += broker_warnings
     if args.json:
         report = {"gateway": config.gateway.name, "loops": loops, "mqtt": connections, "warnings": warnings}

@@ -14,9 +14,11 @@ from bridge.core.points.quality import Status
 from bridge.core.points.table import Reading
 from bridge.core.records.audit import SECRET
 from bridge.core.writing.outcome import Outcome
+from bridge.hart.status import describe_response
 from bridge.profiles.checking import coerce
 from bridge.profiles.layout import describe_action
 from bridge.profiles.model import Action, Point, Role
+from bridge.profiles.raw_commands import meaning_of
 from bridge.profiles.standard_actions import START_LOOP_TEST
 from bridge.reports.uploads import table_of
 from bridge.toml_input import InputError, nearest, quote
@@ -147,6 +149,31 @@ async def call(args: argparse.Namespace) -> int:
             terminal.print_table(heads, [["" if cell is None else str(cell) for cell in row] for row in rows])
         terminal.say(f"{target.name}: {action.key} is done ({outcome.status.name})")
     if outcome.status.is_good and outcome.message:
+        terminal.note(outcome.message)
+    return int(not outcome.status.is_good)
+
+
+async def send(args: argparse.Namespace) -> int:
+    data = b"".join(args.data)
+    async with reach(args, changing=True) as target:
+        meaning = meaning_of(target.library.layout(target.about.shape), args.number, data)
+        if not (meaning.is_read or args.yes or meaning.role is None):
+            known = [point.path for point in meaning.values] or ([meaning.action.key] if meaning.action else [])
+            what = f"which is for {', '.join(known)}" if known else "of which the bridge knows nothing"
+            if not await terminal.confirm(f"{target.name}: Command {args.number}, {what}. Go ahead?"):
+                return 1
+        outcome = await awaited(target.access.send(target.name, args.number, data, target.about.long_address))
+    reply = outcome.value
+    if args.json:
+        about = {"command": args.number, "status": outcome.status.name, "message": outcome.message}
+        terminal.print_json(about | (reply or dict.fromkeys(("response_code", "device_status", "data"))))
+    elif reply:
+        answer = f"{describe_response(reply['response_code'])}, device status 0x{reply['device_status']:02X}"
+        shown = bytes.fromhex(reply["data"]).hex(" ").upper() or "none"
+        terminal.say(f"{target.name}: Command {args.number}: {answer}, data: {shown}")
+    if not outcome.status.is_good:
+        _report_failure(target, outcome)
+    elif outcome.message:
         terminal.note(outcome.message)
     return int(not outcome.status.is_good)
 

@@ -49,6 +49,8 @@ class Access(Protocol):
 
     async def write(self, device: str, path: str, value: object, expect: str | None = None) -> Outcome: ...
 
+    async def send(self, device: str, command: int, data: bytes, expect: str | None = None) -> Outcome: ...
+
     async def call(
         self,
         device: str,

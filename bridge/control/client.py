@@ -59,6 +59,9 @@ class Client:
     async def write(self, device: str, path: str, value: object, expect: str | None = None) -> Outcome:
         return await self._command(None, op="write", device=device, path=path, value=value, expect=expect)
 
+    async def send(self, device: str, command: int, data: bytes, expect: str | None = None) -> Outcome:
+        return await self._command(None, op="send", device=device, command=command, data=data.hex(), expect=expect)
+
     async def call(
         self,
         device: str,

@@ -166,6 +166,9 @@ class ControlFace:
                 return protocol.readings_to(await desk.read(device, request.paths, request.cached, progress))
             case "write":
                 return protocol.outcome_to(await desk.write(device, request.path, request.value, request.expect))
+            case "send":
+                data = bytes.fromhex(request.data)
+                return protocol.outcome_to(await desk.send(device, request.command, data, request.expect))
             case "call":
                 outcome = await desk.call(device, request.action, request.arguments, request.expect, progress)
                 return protocol.outcome_to(outcome)

@@ -15,7 +15,9 @@ from bridge.core.polling.loop import Loop
 from bridge.core.polling.pending_request import NoAnswer
 from bridge.core.writing.gate import ACTIONS
 from bridge.core.writing.outcome import Caller, Outcome, Progress
+from bridge.core.writing.raw import COMMANDS
 from bridge.profiles.model import Action
+from bridge.profiles.raw_commands import meaning_of
 from bridge.toml_input import nearest, quote
 
 _TRIES = 3
@@ -63,6 +65,14 @@ class LocalAccess:
         if refused := self._if_replaced(await self._device(device), path, expect):
             return refused
         return await self._gateway.write(device, path, value, self._caller, self._expires)
+
+    async def send(self, device: str, command: int, data: bytes, expect: str | None = None) -> Outcome:
+        found = await self._device(device)
+        if found.loop.on_demand and found.online:
+            await read_now(found, list(meaning_of(found.layout, command, data).units))
+        if refused := self._if_replaced(found, f"{COMMANDS}{command}", expect):
+            return refused
+        return await self._gateway.send(device, command, data, self._caller, self._expires)
 
     async def call(
         self,

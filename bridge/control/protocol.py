@@ -38,7 +38,7 @@ class Request(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True, defer_build=True)
 
     protocol: int = VERSION
-    op: Literal["describe", "actions", "read", "write", "call", "traffic", "inventory"]
+    op: Literal["describe", "actions", "read", "write", "call", "traffic", "inventory", "send"]
     device: str = ""
     loop: str = ""
     """A loop's name or URL."""
@@ -48,6 +48,8 @@ class Request(BaseModel):
     value: Value = Field(default=None, repr=False)
     action: str = ""
     arguments: dict[str, Value] = Field(default_factory=dict)
+    command: int = 0
+    data: str = Field(default="", repr=False, pattern="^([0-9a-f]{2})*$")
     expect: str | None = None
     expires: float | None = None
 

@@ -18,7 +18,9 @@ from bridge.core.tasks import Tasks
 from bridge.core.writing.chores import Chores
 from bridge.core.writing.gate import LONGEST_DRAIN, Gate
 from bridge.core.writing.pending import PendingWrites
+from bridge.core.writing.raw import RawCommands
 from bridge.core.writing.watchdog import Watchdogs
+from bridge.hart.frame import Frame
 from bridge.links import open_link
 from bridge.links.base import Link
 from bridge.profiles.library import Library
@@ -49,6 +51,10 @@ class Gateway:
         self.table = PointTable()
         self.store = Store(settings.state_dir)
         self.loops: dict[str, Loop] = {}
+        self.loop_names: list[str] = []
+        """In the order of the configuration."""
+        self.reply_listeners: list[Callable[[Device, Frame], None]] = []
+        """They hear each successful reply, once the table has it. They must be quick, and never raise."""
         self.tasks = Tasks()
         self._keeping = Tasks(self.tasks)
         self._commands = Tasks(self.tasks)
@@ -67,6 +73,7 @@ class Gateway:
         self.keeper = Keeper(journal, self.table, self.store, gate, self.device, self._keeping)
         self.journal = self.keeper.journal
         self.write, self.call, self.refuse = self._watchdogs.write, gate.call, gate.refuse
+        self.send = RawCommands(self.device, gate).send
 
     def is_urgent(self, name: str, path: str) -> bool:
         """Whether a command there may be a trip or a heartbeat, which no limit of a face may hold back."""
@@ -123,10 +130,11 @@ class Gateway:
         await self._gate.drain(patience, lambda: self._pending.finish(_devices(loops)))
 
     async def _set_loops(self, loops: Sequence[LoopSettings], library: Library) -> None:
-        self.library = library
+        self.library, self.loop_names = library, [settings.name for settings in loops]
         self._watchdogs.configure(loops)
         self._claims.configure(self._part_of or loops)
-        site = Site(self.table, library, self.memory, self.tasks, self._set_up, self._on_demand, self._claims)
+        shared = self.table, library, self.memory, self.tasks, self._set_up
+        site = Site(*shared, self._on_demand, self._claims, self.reply_listeners)
         for settings in loops:
             if settings.name not in self.loops:
                 self.loops[settings.name] = Loop(settings, self._link_for(settings.name, settings), site)

@@ -22,6 +22,8 @@ from bridge.toml_input import ANY_CASE, FilePath, Name, Table, quote
 
 MAX_DEVICES = 250
 """On one loop. A serial line has 64 addresses; a HART-IP gateway may have more sub-devices."""
+FIRST_LISTED, LAST_LISTED = 100, 1379
+"""The Modbus addresses that points may be given. Their validity bits fill the 80 registers below."""
 BURST_PERIODS = (0.5, 1, 2, 4, 8, 16, 32)
 
 Pattern = Annotated[str, ANY_CASE, Field(min_length=1, max_length=200)]
@@ -90,6 +92,7 @@ Collect = Annotated[Annotated[list[Pattern], Field(max_length=100)], WrapValidat
 """The keys of tests and logs, or a Boolean for all or none."""
 Limits = Annotated[dict[Pattern, Annotated[float, Field(gt=0, le=100_000)]], _DISTINCT]
 """Percent by figure, or days by test."""
+_Listed = Annotated[int, Field(ge=FIRST_LISTED, le=LAST_LISTED)]
 
 
 class DeviceSettings(Table):
@@ -114,6 +117,8 @@ class DeviceSettings(Table):
     select_curves: bool = False
     limits: Limits = Field(default_factory=dict)
     test_days: Limits = Field(default_factory=dict)
+    modbus_unit: int | None = Field(default=None, ge=1, le=247)
+    modbus_points: Annotated[dict[Pattern, _Listed], _DISTINCT] = Field(default_factory=dict)
 
     @property
     def polling_address(self) -> int | None:
@@ -158,6 +163,8 @@ class DeviceSettings(Table):
             raise ValueError('"login" and "burst" change the device, so they need writable = true')
         if self.watchdog and not self.writable:
             raise ValueError('a "watchdog" changes the device, so it needs writable = true')
+        if self.modbus_points and self.modbus_unit is None:
+            raise ValueError('"modbus_points" needs a "modbus_unit"')
         if self.select_curves and not self.writable:
             raise ValueError('"select_curves" writes to the device, so it needs writable = true')
         return self

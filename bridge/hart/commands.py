@@ -3,7 +3,7 @@
 A reply may be shorter or longer than expected, so each reader takes what is there.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from bridge.hart.frame import MAX_PREAMBLES, MIN_PREAMBLES
@@ -49,6 +49,7 @@ class Identity:
     change_counter: int | None = None
     extended_status: int | None = None
     device_profile: int | None = None
+    raw: bytes = field(default=b"", compare=False, repr=False)
 
     @property
     def preambles(self) -> int:
@@ -93,6 +94,7 @@ def read_identity(data: bytes) -> Identity:
         change_counter=number(14, 2),
         extended_status=number(16),
         device_profile=number(21),
+        raw=data,
     )
 
 

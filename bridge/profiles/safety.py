@@ -54,13 +54,13 @@ def check_commands(source: Source, points: Mapping[str, Point], actions: Mapping
     hidden = [point for point in points.values() if not point.readable and not point.word]
     for key, action in actions.items():
         with source.at(source.actions[key].file, *source.actions[key].place):
-            for read in _reads(action):
+            for read in reads_of(action):
                 refuse_acting(read.command)
                 if found := next((point for point in hidden if _may_return(read, point)), None):
                     raise ValueError(f"Command {read.command} could return {found.path}, which is never read")
 
 
-def _reads(action: Action) -> Iterator[Read]:
+def reads_of(action: Action) -> Iterator[Read]:
     if upload := action.upload:
         yield from upload.header
         yield from (part for series in upload.series for part in series.parts)

@@ -2,34 +2,27 @@
 
 from dataclasses import replace
 
+from bridge.hart import io_system
 from bridge.hart.commands import VARIABLE_COMMANDS, ReplyError, read_identity
-from bridge.hart.frame import BROADCAST, Frame, FrameError, Kind, Master, checksum, decode
+from bridge.hart.frame import BROADCAST, Frame, Kind, Master
+from bridge.hart.io_system import CHANNELS, INVALID_CHANNEL, IO_SYSTEM, NO_MANUFACTURER
+from bridge.hart.io_system import reply_to as reply_to
 from bridge.hart.status import COLD_START, MORE_STATUS, Response
-from bridge.hart.subdevices import PROTOCOL_BRIDGE, READ_CAPABILITIES, READ_SUBDEVICE, SEND_TO_SUBDEVICE
+from bridge.hart.subdevices import (
+    READ_CAPABILITIES,
+    READ_SUBDEVICE,
+    SEND_TO_SUBDEVICE,
+    WIRELESS_GATEWAY,
+    carried_by,
+)
 from bridge.hart.values import encode_text, pack_ascii, unpack_ascii
 from bridge.sim.base import WireDevice
 
 LONG_ADDRESS = bytes.fromhex("39FF000001")
 _TAG = "GATEWAY"
-_MANUFACTURER = bytes.fromhex("00FA")  # "not used"
-_IO_SYSTEM, _WIRELESS_GATEWAY = 4, 132  # device profiles
 _STALE_DATA_NOTICE = (11, 0x10)
-_INVALID_CHANNEL = 12
-_IDENTITY = (
-    b"\xfe\xf9"
-    + LONG_ADDRESS[1:2]
-    + bytes((5, 7, 1, 1, 8, PROTOCOL_BRIDGE))
-    + LONG_ADDRESS[2:]
-    + bytes((5, 0, 0, 0, 0))
-    + 2 * _MANUFACTURER
-)
-_CHANNELS = 250  # per card
 _KEPT_REPLIES = 10_000
 _KEPT_SECONDS = 30.0
-
-
-def reply_to(request: Frame, data: bytes = b"", response_code: int = 0) -> Frame:
-    return Frame(Kind.REPLY, request.address, request.command, data, request.master, response_code=response_code)
 
 
 class Gateway:
@@ -66,21 +59,19 @@ class Gateway:
         if not self.wraps:
             return burst
         index = next(n for n, device in enumerate(self.devices, 1) if device.long_address == burst.address)
-        return Frame(Kind.BURST, LONG_ADDRESS, SEND_TO_SUBDEVICE, bytes(divmod(index, _CHANNELS)) + burst.encode()[:-1])
+        return Frame(Kind.BURST, LONG_ADDRESS, SEND_TO_SUBDEVICE, bytes(divmod(index, CHANNELS)) + burst.encode()[:-1])
 
     def _carry(self, request: Frame, now: float) -> Frame:
-        try:
-            inner = decode(request.data[3:] + bytes((checksum(request.data[3:]),)))
-        except FrameError:
+        if (inner := carried_by(request)) is None:
             return reply_to(request, response_code=Response.TOO_FEW_BYTES)
-        index = request.data[0] * _CHANNELS + request.data[1]
+        index = request.data[0] * CHANNELS + request.data[1]
         if not 0 < index <= len(self.devices):
-            return reply_to(request, response_code=_INVALID_CHANNEL)
+            return reply_to(request, response_code=INVALID_CHANNEL)
         on_channel = inner.address in (BROADCAST, self.devices[index - 1].long_address)
         reply = self._pass_on(inner, now) if on_channel else None
         if reply is None or Response.BUSY <= reply.response_code < Response.NOT_IMPLEMENTED:
             return reply_to(request, response_code=reply.response_code if reply else Response.DELAYED_DEAD)
-        return reply_to(request, request.data[:2] + reply.encode()[:-1])
+        return io_system.carrying(request, reply)
 
     def _pass_on(self, request: Frame, now: float) -> Frame | None:
         if request.address == BROADCAST:
@@ -129,15 +120,15 @@ class Gateway:
 
     def _own_reply(self, request: Frame, now: float) -> Frame:
         if request.command == 0:
-            return reply_to(request, _IDENTITY + bytes((_WIRELESS_GATEWAY if self.wireless else _IO_SYSTEM,)))
+            return reply_to(
+                request, io_system.identity_data(LONG_ADDRESS, WIRELESS_GATEWAY if self.wireless else IO_SYSTEM)
+            )
         if request.command == 13:
             return reply_to(request, pack_ascii(_TAG, 6) + pack_ascii("", 12) + bytes(3))
         if request.command == 20:
             return reply_to(request, encode_text(_TAG, 32))
         if request.command == READ_CAPABILITIES:
-            count = len(self.devices) + 1
-            # Cards, channels a card, devices a channel, devices found, delayed responses, master mode, retries.
-            return reply_to(request, bytes((count // _CHANNELS + 1, _CHANNELS, 1, *count.to_bytes(2), 250, 1, 3)))
+            return reply_to(request, io_system.capabilities_data(len(self.devices) + 1, 1, len(self.devices), 250))
         if request.command == READ_SUBDEVICE:
             return self._summary(request, now)
         return reply_to(request, response_code=Response.NOT_IMPLEMENTED)
@@ -157,12 +148,10 @@ class Gateway:
             reply = respond(replace(question, command=command), now)
             return reply.data if reply else b""
 
-        raw = read(0)
         try:
-            identity = read_identity(raw)
+            identity = read_identity(read(0))
         except ReplyError:  # a silent device stays in the list
-            fields = _MANUFACTURER + address + b"\0" + bytes(32)
-        else:
-            tag = read(20) if identity.hart_revision > 5 else unpack_ascii(read(12)).encode()
-            fields = identity.manufacturer_id.to_bytes(2) + raw[1:3] + raw[9:12] + raw[4:5] + tag.ljust(32, b"\0")
-        return reply_to(request, request.data[:2] + bytes(divmod(index, _CHANNELS)) + fields)
+            place = request.data[:2] + bytes(divmod(index, CHANNELS))
+            return reply_to(request, place + NO_MANUFACTURER.to_bytes(2) + address + bytes(33))
+        tag = read(20) if identity.hart_revision > 5 else unpack_ascii(read(12)).encode()
+        return reply_to(request, io_system.summary_data(index, index, identity, tag))

@@ -2,47 +2,29 @@
 
 import asyncio
 import errno
-import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self, cast
 
-from bridge.hart.frame import Frame, FrameError, Kind, Master, decode
+from bridge.hart.frame import Frame, FrameError, Master
 from bridge.hart.hartip import (
     SUBSCRIBE,
     Message,
     MessageError,
-    MessageId,
-    MessageType,
-    SessionStatus,
     Splitter,
     read_datagram,
-    read_inactivity_ms,
 )
-from bridge.hart.status import Response
+from bridge.hart.hartip_sessions import Answer, SessionServer
+from bridge.hart.hartip_sessions import Peer as Peer
 from bridge.sim.base import WireDevice
-from bridge.sim.gateway import Gateway, reply_to
+from bridge.sim.gateway import Gateway
 
 _UNREAD_LIMIT = 1 << 20
 _PUBLISH_BATCH = 32  # devices at a time, so that a large plant does not overflow a client's socket
 _PORT_ATTEMPTS = 20
 
 
-@dataclass(slots=True, eq=False)
-class Peer:
-    """A client, however it is connected."""
-
-    send: Callable[[bytes], None]
-    hang_up: Callable[[], None]
-    inactivity: float = 0.0
-    expires: float = math.inf
-    subscribed: bool = False
-    published: int = 0
-    wants_status: bool = False
-
-
-class HartIpServer:
+class HartIpServer(SessionServer):
     """`async with HartIpServer(devices) as server` serves at `server.url` and `server.udp_url`.
 
     Without `gateway` the devices answer by themselves, polling addresses included. With it they are sub-devices, and
@@ -66,22 +48,19 @@ class HartIpServer:
         wraps: bool = False,
         wireless: bool = False,
     ) -> None:
+        super().__init__(lambda: asyncio.get_running_loop().time(), max_sessions, max_inactivity_ms)
         self.devices = devices
         self.port = port
         self.host = host
         self.gateway = Gateway(devices, delay, wraps=wraps, wireless=wireless) if gateway else None
         self.speed = speed
         self.publish_period = publish_period
-        self.max_inactivity_ms = max_inactivity_ms
-        self.max_sessions = max_sessions
         self.masters = set(Master)
         """It ignores any other that asks for a session. One that has been secured ignores all."""
-        self.sessions: set[Peer] = set()
-        self.watch: Callable[[Message], None] | None = None
-        """Sees every message, in both directions."""
         self._origin: float | None = None
         self._closers: list[Callable[[], object]] = []
         self._connections: set[Peer] = set()
+        self._ignored: Peer | None = None
 
     @property
     def url(self) -> str:
@@ -125,31 +104,27 @@ class HartIpServer:
         for peer in self.sessions | self._connections:
             self.end(peer)
 
-    def handle(self, peer: Peer, message: Message) -> None:
-        if self.watch:
-            self.watch(message)
-        if message.type is not MessageType.REQUEST:
-            return
-        if message.id == MessageId.INITIATE:
-            if (Master.PRIMARY if message.body[:1] == b"\1" else Master.SECONDARY) not in self.masters:
-                return
-            self._initiate(peer, message)
-        elif peer not in self.sessions:
-            self.end(peer)
-            return
-        elif message.id == MessageId.FRAME:
-            if reply := self._respond(peer, decode(message.body)):
-                self._send(peer, Message(MessageType.RESPONSE, message.id, message.sequence, reply.encode()))
+    def initiate(self, peer: Peer, message: Message) -> None:
+        if (Master.PRIMARY if message.body[:1] == b"\1" else Master.SECONDARY) in self.masters:
+            super().initiate(peer, message)
         else:
-            known = message.id in (MessageId.KEEP_ALIVE, MessageId.CLOSE)
-            self._send(peer, Message(MessageType.RESPONSE if known else MessageType.NAK, message.id, message.sequence))
-        peer.expires = asyncio.get_running_loop().time() + peer.inactivity
-        if message.id == MessageId.CLOSE or peer not in self.sessions:
-            self.end(peer)
+            self._ignored = peer
 
     def end(self, peer: Peer) -> None:
-        self.sessions.discard(peer)
-        peer.hang_up()
+        if peer is self._ignored:
+            self._ignored = None  # it refuses by silence, so it does not hang up either
+        else:
+            super().end(peer)
+
+    def respond(self, peer: Peer, request: Frame, answer: Answer) -> None:
+        if request.command == SUBSCRIBE:
+            reply: Frame | None = peer.subscribe(request)
+        elif self.gateway:
+            reply = self.gateway.respond(request, self.now)
+        else:
+            reply = next((reply for device in self.devices if (reply := device.respond(request, self.now))), None)
+        if reply:
+            answer(reply)
 
     async def _listen(self) -> None:
         loop = asyncio.get_running_loop()
@@ -164,56 +139,21 @@ class HartIpServer:
         self._closers.append(loop.create_task(self._expire()).cancel)
         self.port = port
 
-    def _initiate(self, peer: Peer, message: Message) -> None:
-        asked = read_inactivity_ms(message.body)
-        granted = min(asked, self.max_inactivity_ms)
-        status = SessionStatus.SUCCESS if granted == asked else SessionStatus.TIMER_CHANGED
-        if peer not in self.sessions and len(self.sessions) >= self.max_sessions:
-            status = SessionStatus.ALL_SESSIONS_IN_USE
-        else:
-            peer.inactivity = granted / 1000
-            self.sessions.add(peer)
-        body = message.body[:1] + granted.to_bytes(4)
-        self._send(peer, Message(MessageType.RESPONSE, message.id, message.sequence, body, status))
-
-    def _respond(self, peer: Peer, request: Frame) -> Frame | None:
-        if request.kind is not Kind.REQUEST:
-            return None
-        if request.command == SUBSCRIBE:
-            if len(request.data) < 7:
-                return reply_to(request, response_code=Response.TOO_FEW_BYTES)
-            peer.subscribed, peer.wants_status = bool(request.data[6] & 1), bool(request.data[6] & 4)
-            return reply_to(request, request.data[:7])
-        now = self.now
-        if self.gateway:
-            return self.gateway.respond(request, now)
-        return next((reply for device in self.devices if (reply := device.respond(request, now))), None)
-
-    def _send(self, peer: Peer, message: Message) -> None:
-        if self.watch:
-            self.watch(message)
-        peer.send(message.encode())
-
     async def publish(self) -> None:
         while True:
             starts = range(0, max(1, len(self.devices)), _PUBLISH_BATCH)
             for start in starts:
                 await asyncio.sleep(self.publish_period / self.speed / len(starts))
-                subscribers = [peer for peer in self.sessions if peer.subscribed]
-                for device in self.devices[start : start + _PUBLISH_BATCH] if subscribers else ():
+                is_heard = any(peer.is_subscriber for peer in self.sessions)
+                for device in self.devices[start : start + _PUBLISH_BATCH] if is_heard else ():
                     if device.bursting:
                         burst = device.burst(Master.PRIMARY, self.now)
-                        body = (self.gateway.published(burst) if self.gateway else burst).encode()
-                        for peer in (peer for peer in subscribers if peer.wants_status or burst.command != 48):
-                            peer.published = (peer.published + 1) & 0xFFFF
-                            self._send(peer, Message(MessageType.PUBLISH, MessageId.FRAME, peer.published, body))
+                        self.publish_frame(burst, self.gateway.published(burst) if self.gateway else None)
 
     async def _expire(self) -> None:
         while True:
             await asyncio.sleep(min(1.0, self.max_inactivity_ms / 4000))
-            now = asyncio.get_running_loop().time()
-            for peer in [peer for peer in self.sessions if now > peer.expires]:
-                self.end(peer)
+            self.end_idle()
 
 
 class _Connection(asyncio.Protocol):

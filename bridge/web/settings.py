@@ -1,23 +1,14 @@
 """The `[web]` table of the configuration."""
 
-import ipaddress
-import re
 import ssl
 from typing import Self
 
 from pydantic import field_validator, model_validator
 
+from bridge.core.listening import Address as Address
+from bridge.core.listening import check_listen, parse_listen
 from bridge.core.secrets import load_certificate
-from bridge.toml_input import FilePath, Table, quote
-
-Address = ipaddress.IPv4Address | ipaddress.IPv6Address
-
-
-def _parse(listen: str) -> tuple[Address, int]:
-    parts = re.fullmatch(r"(?:\[([^\]%]+)\]|([^:]+)):([0-9]{1,5})", listen.strip().lower())
-    if parts is None or int(parts[3]) > 65535:
-        raise ValueError(listen)
-    return ipaddress.ip_address("127.0.0.1" if parts[2] == "localhost" else parts[1] or parts[2]), int(parts[3])
+from bridge.toml_input import FilePath, Table
 
 
 class WebSettings(Table):
@@ -29,12 +20,12 @@ class WebSettings(Table):
 
     @property
     def address(self) -> Address:
-        return _parse(self.listen)[0]
+        return parse_listen(self.listen)[0]
 
     @property
     def port(self) -> int:
         """0 asks for any free port."""
-        return _parse(self.listen)[1]
+        return parse_listen(self.listen)[1]
 
     @property
     def needs_login(self) -> bool:
@@ -43,14 +34,7 @@ class WebSettings(Table):
     @field_validator("listen")
     @classmethod
     def _check_listen(cls, listen: str) -> str:
-        try:
-            _parse(listen)
-        except ValueError:
-            raise ValueError(
-                f'{quote(listen)} is not an IP address and a port; write "127.0.0.1:8080" for this machine alone, '
-                'or "0.0.0.0:8080" for every network'
-            ) from None
-        return listen
+        return check_listen(listen, 8080)
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:

@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
+from bridge.core.allowance import TimeShare
 from bridge.core.points.quality import Status
 from bridge.core.polling.device import Device
 from bridge.core.polling.pending_request import Priority
@@ -23,15 +24,12 @@ class LineBudget:
     """A curve is read in one go, and paid off afterwards."""
 
     def __init__(self, share: float, gate: Gate) -> None:
-        self._share, self._gate = share, gate
+        self._share, self._gate = TimeShare(share, SAVINGS), gate
         self._now = asyncio.get_running_loop().time
-        self._left, self._updated = SAVINGS, self._now()
 
     def seconds_until(self, is_signalled: bool) -> float:
         """Until there is enough for the next read."""
-        now = self._now()
-        self._left, self._updated = min(SAVINGS, self._left + (now - self._updated) * self._share), now
-        return max(0.0, (0 if is_signalled else SAVINGS / 2) - self._left) / self._share
+        return self._share.seconds_until(self._now(), 0 if is_signalled else SAVINGS / 2)
 
     async def spend(
         self,
@@ -53,7 +51,7 @@ class LineBudget:
                     raise Refusal(Status.BadNoCommunication, "the device has been away meanwhile")
                 results.append(await work(command))
             finally:
-                self._left -= command.line_seconds
+                self._share.spend(command.line_seconds)
 
         if not (uploads and action.changes_device):
             await metered(Command(device, Priority.BACKGROUND))

@@ -82,6 +82,11 @@ class Freshness:
         index = self._index(key)
         return -math.inf if index is None else self._read_at[index]
 
+    def is_overdue(self, key: Key, now: float) -> bool:
+        """Also if it has never been read."""
+        index = self._index(key)
+        return index is None or not now < self._overdue_at[index] < math.inf
+
     def period(self, of: Item | Group) -> float:
         """As it has grown."""
         return of.period * (self._pace.user_stretch if of.is_set else self._pace.default_stretch)

@@ -4,7 +4,7 @@ import asyncio
 import logging
 import time
 from collections import Counter
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import asdict
 from typing import Protocol
 
@@ -63,6 +63,7 @@ class HomeLoop(Protocol):
     """Who the HART-IP server is."""
     now: Callable[[], float]
     set_up: Callable[["Device"], Awaitable[None]]
+    reply_listeners: Sequence[Callable[["Device", Frame], None]]
 
     async def perform(self, job: Job) -> Frame:
         """The reply that settles `job`, which may be an error. Raises NoAnswer, or what the job's check raises."""
@@ -278,6 +279,8 @@ class Device:
                 self._assign(tuple(frame.data[:4]))
             elif frame.command in commands.IDENTITY_COMMANDS:
                 self._reidentified(frame.data)
+            for listener in self.loop.reply_listeners:
+                listener(self, frame)
         elif frame.command == ADDITIONAL_STATUS.command:
             self.readings.lacks_status(frame.response_code)
         if poll:

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 
 from bridge.core.points.read_list import STATUS
@@ -54,6 +54,7 @@ class Site:
     on_demand: bool = False
     """Devices are identified, and then sent only what a caller asks for: no polls, and no writes of our own."""
     claims: Claims | None = None
+    reply_listeners: Sequence[Callable[[Device, Frame], None]] = ()
 
 
 def first_layout(settings: DeviceSettings, library: Library, memory: Memory) -> Layout:
@@ -75,7 +76,7 @@ class Loop:
         self.tasks = Tasks(site.tasks)
         self.scheduler = Scheduler(link.character_time, self.devices.values())
         self.pace = self.scheduler.pace
-        self.on_demand = site.on_demand
+        self.on_demand, self.reply_listeners = site.on_demand, site.reply_listeners
         self.scheduler.polling = not (settings.listen_only or site.on_demand)
         self.master = Master(link, self.scheduler, self, self.tasks)
         self.now: Callable[[], float] = self.master.now

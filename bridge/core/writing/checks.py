@@ -58,7 +58,7 @@ def find_action(device: Device, key: str) -> Action:
 def order_write(device: Device, point: Point, value: object, caller: Caller) -> Order:
     if point.role is None:
         raise Refusal(Status.BadNotWritable, "the point is read-only")
-    _check_rights(device, caller, point.role)
+    check_rights(device, caller, point.role)
     checked = _coerce(point, _classified_unit(device, point, value))
     if point in device.layout.all_bits and isinstance(checked, int):
         for bit, on in bits_of(device.layout, point, checked).items():
@@ -72,7 +72,7 @@ def order_write(device: Device, point: Point, value: object, caller: Caller) -> 
 def order_call(
     device: Device, action: Action, arguments: Mapping[str, object], caller: Caller, progress: Progress | None
 ) -> Order:
-    _check_rights(device, caller, action.role, action.changes_device)
+    check_rights(device, caller, action.role, action.changes_device)
     checked = _arguments(action, arguments, secret_arguments(device.layout, action))
     if action.upload:
         return Order(
@@ -111,7 +111,7 @@ def _look_up(table: Mapping[str, T], key: str, what: str, status: Status) -> T:
     return table[key]
 
 
-def _check_rights(device: Device, caller: Caller, role: Role, changes_device: bool = True) -> None:
+def check_rights(device: Device, caller: Caller, role: Role, changes_device: bool = True) -> None:
     if not caller.role.allows(role):
         raise Refusal(Status.BadUserAccessDenied, f"it needs the role {role}, and the caller's role is {caller.role}")
     if changes_device and not device.settings.writable:

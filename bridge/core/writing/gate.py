@@ -89,6 +89,17 @@ class Gate:
             device, order, caller, record, expires, lambda: self.call(name, key, arguments, caller)
         )
 
+    async def order(
+        self, device: Device, path: str, shown: object, caller: Caller, make: Callable[[], Order], expires: float | None
+    ) -> Outcome:
+        """A command that is neither a write of one point nor an action. The audit trail has `shown` as its value."""
+        record = replace(new_record(caller, device.name, path), new=shown)
+        try:
+            order = make()
+        except Refusal as refusal:
+            return self._attempts.finish(record, refusal)
+        return await self._submit(device, order, caller, record, expires, None)
+
     async def own(self, device: Device, what: str, order: Order) -> Outcome:
         """A write that the configuration asks for."""
         return await self._submit(device, order, OWN, new_record(OWN, device.name, what), None, None)

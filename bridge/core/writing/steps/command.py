@@ -222,11 +222,12 @@ class Command:
         repeatable: bool = True,
         built_on: Key | None = None,
         sending: Callable[[], None] | None = None,
+        heard: Callable[[Frame], None] | None = None,
     ) -> Frame:
         """A request that changes the device, which has accepted it when this returns.
 
         With `built_on`, raises Overtaken instead of sending once our reading of that can no longer be trusted.
-        `sending` is called at the moment of each attempt.
+        `sending` is called at the moment of each attempt, and `heard` with the reply, even if that is an error.
         """
         device = self.device
         if not device.settings.writable:
@@ -265,6 +266,8 @@ class Command:
         job = Job(request, self.priority, device, None, len(data), repeatable=repeatable, check=check, on_send=on_send)
         try:
             reply = await self._submit(job, writes=True)
+            if heard:
+                heard(reply)
             accepted(reply)
         except (NoAnswer, Refusal, Overtaken) as trouble:
             self.writes += job.in_doubt

@@ -1,0 +1,180 @@
+"""A command that comes as bytes. A read has its share of the line. All else becomes what the gate knows."""
+
+import asyncio
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import fields
+from functools import partial
+from typing import Any
+from weakref import WeakKeyDictionary
+
+from bridge.core.allowance import TimeShare
+from bridge.core.points.quality import Status
+from bridge.core.polling.device import Device, HomeLoop
+from bridge.core.polling.pending_request import Priority
+from bridge.core.records.audit import SECRET, plain
+from bridge.core.writing.checks import Order, check_rights, order_call
+from bridge.core.writing.gate import MAX_WAIT, Gate
+from bridge.core.writing.outcome import Caller, Outcome, Refusal
+from bridge.core.writing.queueing.intent import Intent, Kind
+from bridge.core.writing.steps import conditions
+from bridge.core.writing.steps.command import Command, accepted
+from bridge.hart.frame import Frame
+from bridge.profiles.checking import coerce
+from bridge.profiles.codecs import Value
+from bridge.profiles.model import Action, Argument, Point, Role, Spec, Step
+from bridge.profiles.raw_commands import Meaning, bytes_before_secret, meaning_of, selector
+from bridge.profiles.standard import ADDITIONAL_STATUS
+
+COMMANDS = "commands/"
+MAX_DATA = 253
+READ_SHARE, _READ_SAVINGS = 0.25, 3.0
+"""Of a loop's time, and the seconds that can be saved up. It is less than commands get, so they keep some."""
+
+
+class RawCommands:
+    def __init__(self, find: Callable[[str], Device | None], gate: Gate) -> None:
+        self._find, self._gate = find, gate
+        self._shares: WeakKeyDictionary[HomeLoop, tuple[asyncio.Lock, TimeShare]] = WeakKeyDictionary()
+
+    async def send(self, name: str, number: int, data: bytes, caller: Caller, expires: float | None = None) -> Outcome:
+        """With a reply, the outcome's value has its `response_code`, `device_status` and `data` in hex."""
+        path, device = f"{COMMANDS}{number}", self._find(name)
+        meaning = meaning_of(device.layout, number, data) if device else Meaning(Role.SERVICE)
+        # Its path says what it is about, and keeps a password's bytes out of the trail.
+        path = next(iter(meaning.values)).path if len(meaning.values) == 1 else path
+        try:
+            if device is None:
+                raise Refusal(Status.BadNodeIdUnknown, "there is no device of this name")
+            _check(device, meaning, number, data, caller)
+        except Refusal as refusal:
+            return self._gate.refuse(name, path, caller, refusal.status, f"{name}: {path} refused: {refusal}")
+        if meaning.is_read:
+            return await self._read(device, number, data, caller)
+        if not (meaning.values or (meaning.action and len(meaning.action.steps) == 1)):
+            return await self._send_once(device, meaning, number, data, caller, expires)
+        if meaning.action:
+            outcome = await self._gate.call(name, meaning.action.key, meaning.arguments, caller, expires)
+        else:
+            outcome = await self._write(device, meaning, path, caller, expires)
+        if secret := next((point for point in meaning.values if point.secret), None):
+            data = selector(secret).ljust(len(data), b"\0")
+        # The device has these values, and a write's reply repeats them.
+        reply = _reply(0, int(device.points["status/device"].value or 0), data) if outcome.status.is_good else None
+        return Outcome(outcome.status, outcome.message, reply)
+
+    async def _read(self, device: Device, number: int, data: bytes, caller: Caller) -> Outcome:
+        loop, reply = device.loop, None
+        turn, share = self._shares.setdefault(loop, (asyncio.Lock(), TimeShare(READ_SHARE, _READ_SAVINGS)))
+        command = Command(device, Priority.COMMAND, loop.now() + MAX_WAIT)
+        try:
+            async with turn:
+                command.check()
+                await asyncio.sleep(share.seconds_until(loop.now()))
+                if caller.has_left:
+                    raise Refusal(Status.BadOperationAbandoned, "the client left before its turn came")
+                command.check()
+                command.deadline, command.since = math.inf, loop.now()
+                try:
+                    # Command 48 with data would clear the bridge's own "more status" bit.
+                    asked = b"" if number == ADDITIONAL_STATUS.command else data
+                    reply = await command.ask(number, asked, echo=_echo(device, number, data))
+                finally:
+                    share.spend(command.line_seconds)
+            accepted(reply)
+        except Refusal as refusal:
+            return Outcome(refusal.status, f"{device.name}: Command {number} failed: {refusal}", _shown(reply))
+        return Outcome(Status.Good, "", _shown(reply))
+
+    async def _write(
+        self, device: Device, meaning: Meaning, path: str, caller: Caller, expires: float | None
+    ) -> Outcome:
+        """A trip in a word goes by itself and first. The word follows, and never changes a protected bit."""
+        gate, name, values = self._gate, device.name, meaning.values
+        asks = [gate.write(name, bit.path, True, caller, expires) for bit in meaning.trips]
+        if len(values) == 1:
+            asks.append(gate.write(name, path, next(iter(values.values())), caller, expires))
+        else:
+            values = {point: value for point, value in values.items() if not _is_odd_but_kept(device, point, value)}
+            action, given = _record_write(values), {f"v{n}": value for n, value in enumerate(values.values())}
+            shown = {point.path: plain(value) for point, value in values.items()}
+            make = partial(order_call, device, action, given, caller, None)
+            asks.append(gate.order(device, path, shown, caller, make, expires))
+        outcomes = await asyncio.gather(*asks)
+        return next((outcome for outcome in outcomes if not outcome.status.is_good), outcomes[-1])
+
+    async def _send_once(
+        self, device: Device, meaning: Meaning, number: int, data: bytes, caller: Caller, expires: float | None
+    ) -> Outcome:
+        replies: list[Frame] = []
+        action, shown = meaning.action, bytes_before_secret(device.loop.library.profiles.values(), number, data)
+
+        async def work(command: Command) -> None:
+            await conditions.require(command, action.require if action else (), None)
+            device.changes.other_master_used(number)  # it may select a curve in the middle of an upload
+            command.last_write_follows()
+            await command.send(number, data, repeatable=False, heard=replies.append)
+
+        # Nobody knows what the bytes do, so a trip withdraws it.
+        order = Order(work, meaning.role or Role.SERVICE, intent=Intent(Kind.MOVEMENT))
+        audited = data.hex() if shown is None else f"{data[:shown].hex()} {SECRET}"
+        outcome = await self._gate.order(device, f"{COMMANDS}{number}", audited, caller, lambda: order, expires)
+        return Outcome(outcome.status, outcome.message, _shown(replies[-1], shown) if replies else None)
+
+
+def _check(device: Device, meaning: Meaning, number: int, data: bytes, caller: Caller) -> None:
+    if meaning.role is None:
+        raise Refusal(Status.BadUserAccessDenied, meaning.objection)
+    check_rights(device, caller, meaning.role, not meaning.is_read)
+    if not 0 <= number <= 0xFFFF or len(data) > MAX_DATA:
+        raise Refusal(Status.BadRequestTooLarge, f"a command is 0 to 65535, and has up to {MAX_DATA} bytes")
+    if meaning.objection:
+        raise Refusal(Status.BadArgumentsMissing, meaning.objection)
+    if meaning.is_read and device.loop.settings.listen_only:
+        raise Refusal(Status.BadNotReadable, "its loop only listens")
+    for point, code in meaning.units.items():
+        unit, own = device.readings.unit(code, device.readings.classification(point)), device.points.reading(point).unit
+        if unit != own:
+            why = f"its value is in {unit or 'no unit'}, and {point.path} in {own or 'one that has not been read yet'}"
+            raise Refusal(Status.BadInvalidArgument, why)
+
+
+def _echo(device: Device, number: int, data: bytes) -> bytes:
+    """What the reply must start with, where that is known. It keeps a late reply from passing for this one."""
+    return data[:1] if any(block.command == number and block.request for block in device.layout.blocks) else b""
+
+
+def _is_odd_but_kept(device: Device, point: Point, value: Value) -> bool:
+    """A tool hands back what it has read, such as a date that is none."""
+    try:
+        coerce(point, value)
+    except ValueError:
+        return point in device.layout.index and device.points.last_read(point) == value
+    return False
+
+
+def _record_write(values: Mapping[Point, Value]) -> Action:
+    """An action that gives each point of a record its value, unless it has that."""
+    arguments = tuple(
+        Argument(key=f"v{n}", **{field.name: getattr(point, field.name) for field in fields(Spec)})
+        for n, point in enumerate(values)
+    )
+    return Action(
+        key="write",
+        name="Write",
+        role=max((point.role for point in values if point.role), key=list(Role).index, default=Role.SERVICE),
+        arguments=arguments,
+        require=tuple(condition for point in values for condition in point.require),
+        steps=(Step(set={point.path: f"$v{n}" for n, point in enumerate(values)}, skip_same=True),),
+    )
+
+
+def _shown(reply: Frame | None, keep: int | None = None) -> dict[str, Any] | None:
+    """With `keep`, only so many bytes are shown, and zeros for the rest."""
+    if reply is None:
+        return None
+    return _reply(reply.response_code, reply.device_status, reply.data[:keep].ljust(len(reply.data), b"\0"))
+
+
+def _reply(response_code: int, device_status: int, data: bytes) -> dict[str, Any]:
+    return {"response_code": response_code, "device_status": device_status, "data": data.hex()}
