@@ -9,12 +9,14 @@ from bridge.hart import commands
 from bridge.hart.commands import DYNAMIC, LOOP_CURRENT, PERCENT_OF_RANGE, PV, Slot
 from bridge.hart.frame import Frame
 from bridge.hart.values import TICKS_PER_SECOND
-from bridge.profiles.model import Block
+from bridge.profiles.codecs import ValueType
+from bridge.profiles.model import Block, Point
 from bridge.profiles.standard import ADDITIONAL_STATUS
 
 _NOT_FRESH = (Status.UncertainLastUsableValue, Status.BadNoCommunication, Status.BadWaitingForInitialData)
 _FAILED = (Status.BadDeviceFailure, Status.BadOutOfService, Status.BadConfigurationError)
 """The last request was refused, so what is kept is from before that."""
+_TIMES = (ValueType.DATE, ValueType.TIME, ValueType.DATETIME)
 _TICKS_A_DAY = 86_400 * TICKS_PER_SECOND
 
 
@@ -49,7 +51,8 @@ class ReplyCache:
                     kept.slots[item.key] = slot
         elif item := plan.item(Block(frame.command)) or plan.item(Block(frame.command, frame.data[:1])):
             assert isinstance(item.key, Block)
-            kept.records[item.key] = frame.data
+            if not any(map(_is_clock, item.points)):
+                kept.records[item.key] = frame.data
 
     def answer(self, device: Device, command: int, data: bytes) -> bytes | None:
         """The data of the reply, or None if the device has to be asked."""
@@ -108,6 +111,11 @@ class ReplyCache:
         stamp, at = clock
         ticks = round((device.plan.read_at(code) - at) * TICKS_PER_SECOND)
         return ((stamp + ticks) % _TICKS_A_DAY if stamp else 0).to_bytes(4)
+
+
+def _is_clock(point: Point) -> bool:
+    """The table says when it was read, and a reply could not."""
+    return point.type in _TIMES and point.role is not None and not point.setting
 
 
 def _is_fresh(device: Device, key: Key) -> bool:

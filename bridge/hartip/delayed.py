@@ -55,6 +55,7 @@ def result_of(outcome: Outcome) -> Result:
 @dataclass(slots=True)
 class _Request:
     meaning: Meaning
+    address: bytes | None
     asked_at: float
     result: Result | None = None
     ended_at: float = math.inf
@@ -76,7 +77,7 @@ class DelayedResponses:
     def follow_up(self, device: Device, command: int, data: bytes) -> Result | None:
         """None unless this repeats a request that is under way, or whose result waits."""
         key, now = (device, command, data), self._loop.time()
-        if (request := self._requests.get(key)) is None:
+        if (request := self._requests.get(key)) is None or request.address != device.long_address:
             return None
         if request.result is None:
             request.asked_at = now
@@ -99,7 +100,9 @@ class DelayedResponses:
         if len(self._requests) >= MAX_DELAYED * (2 if meaning.trips else 1):
             answer(Result(Response.BUSY))
             return
-        request = self._requests[device, command, data] = _Request(meaning, now, first_answer=answer)
+        request = self._requests[device, command, data] = _Request(
+            meaning, device.long_address, now, first_answer=answer
+        )
         self._tasks.spawn(self._carry_out(device, command, data, request))
         self._loop.call_later(AT_ONCE, _answer_first, request, Result(Response.DELAYED_INITIATED))
 
@@ -112,8 +115,9 @@ class DelayedResponses:
             else:
                 outcome = await self._gateway.send(device.name, command, data, caller)
         request.result, request.ended_at, request.writes = result_of(outcome), self._loop.time(), _writes_to(device)
-        if request.first_answer or (outcome.status is Status.BadOperationAbandoned and batch.has_left()):
-            self._requests.pop((device, command, data), None)
+        is_done_with = request.first_answer or (outcome.status is Status.BadOperationAbandoned and batch.has_left())
+        if is_done_with and self._requests.get(key := (device, command, data)) is request:
+            del self._requests[key]
         _answer_first(request, request.result)
 
 

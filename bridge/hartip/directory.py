@@ -56,6 +56,14 @@ class Directory:
         devices = [device for on, device in found if channel in (None, on)]
         return devices[0] if len(devices) == 1 and self._gateway.device(devices[0].name) is devices[0] else None
 
+    def unnamed(self, request: Frame) -> Device | None:
+        """The device that this Command 84 is about, if it is online and its long tag has yet to be read."""
+        index, listed = int.from_bytes(request.data[:2]), self._list()
+        if request.command != READ_SUBDEVICE or not 0 < index <= len(listed):
+            return None
+        device = listed[index - 1][1]
+        return device if device.online and _value(device, naming(device)[0]) is None else None
+
     def has_channel(self, channel: int) -> bool:
         return channel < len(self._gateway.loop_names)
 
@@ -103,8 +111,7 @@ class Directory:
         if request.command == _DEVICE_COUNTS:
             return reply_to(request, request.data[:2] + _packed(*_counts(device)))
         assert device.identity
-        tag = _value(device, "identity/long_tag" if device.identity.hart_revision > 5 else "identity/message")
-        long_tag = str(tag or "").encode("latin-1", "replace")
+        long_tag = str(_value(device, naming(device)[0]) or "").encode("latin-1", "replace")
         return reply_to(request, io_system.summary_data(index, channel, device.identity, long_tag))
 
     def _list(self) -> list[tuple[int, Device]]:
@@ -119,6 +126,12 @@ class Directory:
             for entry in self._listed:
                 self._by_address.setdefault(entry[1].long_address or b"", []).append(entry)
         return self._listed
+
+
+def naming(device: Device) -> tuple[str, int]:
+    """The point that is its long tag, and the command that reads it."""
+    has_one = device.identity is None or device.identity.hart_revision > 5
+    return ("identity/long_tag", 20) if has_one else ("identity/message", 12)
 
 
 def _value(device: Device, path: str) -> object:

@@ -18,7 +18,7 @@ from bridge.hart.io_system import reply_to
 from bridge.hart.status import Response
 from bridge.hartip.cache import ReplyCache
 from bridge.hartip.delayed import DelayedResponses, Result
-from bridge.hartip.directory import Directory
+from bridge.hartip.directory import Directory, naming
 from bridge.hartip.settings import HartIpSettings
 from bridge.profiles.raw_commands import Meaning, meaning_of
 from bridge.profiles.standard import ADDITIONAL_STATUS
@@ -27,6 +27,8 @@ MAX_INACTIVITY_MS = 600_000
 _WRITES_AT_ONCE, _WRITES_A_SECOND = 500, 10
 """From one address, of all that is audited singly. A flood must not push the past out of the audit trail."""
 _MAX_HOSTS = 1000
+_TO_NAME = 1.9
+"""Seconds. After that a device is listed without its tag, or the host would give up on the whole list."""
 _LONGEST_CARRIED = 252
 """A frame with its checksum, inside Command 77."""
 _ON_THE_GATEWAYS_BEHALF = (*status.ASK_AGAIN, Response.DELAYED_DEAD)
@@ -53,6 +55,7 @@ class Server(SessionServer):
         self._cache = ReplyCache()
         self._sessions: dict[Peer, _Session] = {}
         self._writing: dict[str, Allowance] = {}
+        self._naming: WeakKeyDictionary[Device, float] = WeakKeyDictionary()
 
     def take_reply(self, device: Device, frame: Frame) -> None:
         """One that the bridge has got or overheard."""
@@ -96,8 +99,20 @@ class Server(SessionServer):
             self._carry(peer, request, answer)
         elif request.command == SUBSCRIBE:
             answer(peer.subscribe(request, directory.long_address))
+        elif (device := directory.unnamed(request)) and (code := self._name(peer, device)):
+            answer(reply_to(request, response_code=code))
         else:
             answer(directory.own_reply(request))
+
+    def _name(self, peer: Peer, device: Device) -> int | None:
+        """A delayed response while its long tag is fetched, since a host keeps the name that it has first seen."""
+        if device not in self._naming:
+            self._naming[device] = self._now()
+            self._tasks.spawn(
+                self._gateway.send(device.name, naming(device)[1], b"", self._session(peer).delayed.caller)
+            )
+            return Response.DELAYED_INITIATED
+        return Response.DELAYED_RUNNING if self._now() - self._naming[device] < _TO_NAME else None
 
     def _carry(self, peer: Peer, outer: Frame, answer: Answer) -> None:
         def carried(reply: Frame) -> None:

@@ -160,6 +160,8 @@ async def test_the_demo_takes_other_ports_and_its_line_moves_the_valve(from_whee
             ) as seen:
                 await seen.wait("hart/demo/XV-101/variables/position", lambda message: message.json["value"] < 80)
                 await seen.value("hart/demo/FT-201/identity/profile", "abb-fsm4000")
+            for pattern in (r"hart-ip://127\.0\.0\.1:(\d+)", r"Modbus TCP +127\.0\.0\.1:(\d+)"):
+                socket.create_connection(("127.0.0.1", int(re.search(pattern, greeting)[1]))).close()
             page = re.search(r"http://127\.0\.0\.1:\d+/", greeting)[0]
             direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
             assert b"<html" in await asyncio.to_thread(lambda: direct.open(page, timeout=30).read())

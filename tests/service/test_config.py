@@ -21,6 +21,8 @@ from bridge.core.settings import (
     WatchdogSettings,
 )
 from bridge.core.users import User, hash_password, verify_password
+from bridge.hartip.settings import HartIpSettings
+from bridge.modbus.settings import ModbusSettings
 from bridge.profiles import checking
 from bridge.profiles.library import Library
 from bridge.toml_input import InputError
@@ -142,6 +144,8 @@ def test_true_is_left_alone_in_text_comments_and_keys(tmp_path):
     assert toml_input.read(file) == {"a": [True, *texts, {"True": False}], "False": {"x": False}}
 
 
+LISTED = CLEAN + "modbus_unit = 1\nmodbus_points = { %s }\n"
+POINTS = "loops[0].devices[0].modbus_points"
 SECOND = '\n[[loops.devices]]\nname = "{}"\naddress = {}\n'
 MISTAKES = [
     (CLEAN.replace('"loop1"', "“loop1”"), "line 10", "replace the curly quotes with straight ones"),
@@ -167,6 +171,16 @@ MISTAKES = [
     (WATCHED % 'action = "stop", point = "variables/position"', "loops[0].devices[0].watchdog.point", "read-only"),
     (WATCHED % 'action = "stop", point = "heartbeat"', "loops[0].devices[0].watchdog.point", '"link/heartbeat"?'),
     (WATCHED % 'action = "stop", pont = "x"', "loops[0].devices[0].watchdog", 'did you mean "point"?'),
+    (CLEAN + '[hart_ip]\nlisten = "0.0.0.0:5094"', "hart_ip", "off loopback it needs its clients"),
+    (CLEAN + '[modbus]\nlisten = "[::]:5020"', "modbus", "off loopback it needs its clients"),
+    (CLEAN + '[modbus]\nlisten = "plc:502"', "modbus", 'write "127.0.0.1:5020"'),
+    (CLEAN + '[hart_ip]\nallow = ["10.0.0.1/8"]', "hart_ip.allow[0]", "neither an IP address nor a network"),
+    (LISTED % "" + SECOND.format("B", 2) + "modbus_unit = 1", "loops[0].devices[1]", "modbus_unit is the same as"),
+    (LISTED % '"variables/position" = 100, "link/online" = 101', POINTS, 'overlaps "variables/position"'),
+    (LISTED % '"variables/position" = 12', POINTS, "at least 100"),
+    (LISTED % '"variables/positon" = 100', POINTS, 'did you mean "variables/position"?'),
+    (LISTED % '"identity/tag" = 100', POINTS, "it is text"),
+    (LISTED.replace("modbus_unit = 1", "") % '"link/online" = 100', "loops[0].devices[0]", 'needs a "modbus_unit"'),
     ("", "the file is empty", "It needs [gateway]"),
     (codecs.BOM_UTF8 + b"# nothing\r\n", "the file is empty", "It needs [gateway]"),
     (CLEAN.partition("\n")[2].replace("Süd", "Насосная").encode("cp1251"), "not text", "save it as UTF-8"),
@@ -264,6 +278,8 @@ def test_the_manual_lists_every_key():
     manual = (ROOT / "docs" / "configuration.md").read_text()
     tables = (GatewaySettings, User, LoopSettings, DeviceSettings, LoginSettings, BurstMessage, WatchdogSettings)
     assert [key for table in tables for key in table.model_fields if f"`{key}`" not in manual] == []
+    for page, table in [("hart-ip-server.md", HartIpSettings), ("modbus.md", ModbusSettings)]:
+        assert [key for key in table.model_fields if f"`{key}`" not in (ROOT / "docs" / page).read_text()] == []
 
 
 def test_a_missing_file_is_named(tmp_path):

@@ -2,7 +2,7 @@
 
 import asyncio
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import fields
 from functools import partial
 from typing import Any
@@ -30,12 +30,16 @@ COMMANDS = "commands/"
 MAX_DATA = 253
 READ_SHARE, _READ_SAVINGS = 0.25, 3.0
 """Of a loop's time, and the seconds that can be saved up. It is less than commands get, so they keep some."""
+_INTRODUCTIONS, _INTRODUCTION_LIFE = (1, 3, 12, 13, 20), 900.0
+"""A host lists a device with these, and has 2 s of patience. Once in so many seconds, each waits for no share."""
+_USUAL_REPLY = 24
 
 
 class RawCommands:
     def __init__(self, find: Callable[[str], Device | None], gate: Gate) -> None:
         self._find, self._gate = find, gate
         self._shares: WeakKeyDictionary[HomeLoop, tuple[asyncio.Lock, TimeShare]] = WeakKeyDictionary()
+        self._introduced: WeakKeyDictionary[Device, dict[int, float]] = WeakKeyDictionary()
 
     async def send(self, name: str, number: int, data: bytes, caller: Caller, expires: float | None = None) -> Outcome:
         """With a reply, the outcome's value has its `response_code`, `device_status` and `data` in hex."""
@@ -64,27 +68,43 @@ class RawCommands:
         return Outcome(outcome.status, outcome.message, reply)
 
     async def _read(self, device: Device, number: int, data: bytes, caller: Caller) -> Outcome:
-        loop, reply = device.loop, None
-        turn, share = self._shares.setdefault(loop, (asyncio.Lock(), TimeShare(READ_SHARE, _READ_SAVINGS)))
-        command = Command(device, Priority.COMMAND, loop.now() + MAX_WAIT)
+        command, reply = Command(device, Priority.COMMAND, device.loop.now() + MAX_WAIT), None
+        # Command 48 with data would clear the bridge's own "more status" bit.
+        data = b"" if number == ADDITIONAL_STATUS.command else data
+        ask = partial(command.ask, number, data, _USUAL_REPLY, _echo(device, number, data))
         try:
-            async with turn:
-                command.check()
-                await asyncio.sleep(share.seconds_until(loop.now()))
-                if caller.has_left:
-                    raise Refusal(Status.BadOperationAbandoned, "the client left before its turn came")
-                command.check()
-                command.deadline, command.since = math.inf, loop.now()
-                try:
-                    # Command 48 with data would clear the bridge's own "more status" bit.
-                    asked = b"" if number == ADDITIONAL_STATUS.command else data
-                    reply = await command.ask(number, asked, echo=_echo(device, number, data))
-                finally:
-                    share.spend(command.line_seconds)
+            if self._is_introduction(device, number):
+                reply = await ask(as_poll=True)
+            else:
+                reply = await self._in_its_share(command, caller, ask)
             accepted(reply)
         except Refusal as refusal:
             return Outcome(refusal.status, f"{device.name}: Command {number} failed: {refusal}", _shown(reply))
         return Outcome(Status.Good, "", _shown(reply))
+
+    def _is_introduction(self, device: Device, number: int) -> bool:
+        times, now = self._introduced.setdefault(device, {}), device.loop.now()
+        if number not in _INTRODUCTIONS or now < times.get(number, -math.inf) + _INTRODUCTION_LIFE:
+            return False
+        times[number] = now
+        return True
+
+    async def _in_its_share(self, command: Command, caller: Caller, ask: Callable[[], Awaitable[Frame]]) -> Frame:
+        loop = command.device.loop
+        turn, share = self._shares.setdefault(loop, (asyncio.Lock(), TimeShare(READ_SHARE, _READ_SAVINGS)))
+        async with turn:
+            command.check()
+            await asyncio.sleep(share.seconds_until(loop.now()))
+            if caller.has_left:
+                raise Refusal(Status.BadOperationAbandoned, "the client left before its turn came")
+            command.check()
+            command.deadline, command.since = math.inf, loop.now()
+            try:
+                reply = await ask()
+            finally:
+                share.spend(command.line_seconds)
+            share.spend((len(reply.data) - _USUAL_REPLY) * loop.pace.character_time)
+            return reply
 
     async def _write(
         self, device: Device, meaning: Meaning, path: str, caller: Caller, expires: float | None
@@ -100,7 +120,7 @@ class RawCommands:
             shown = {point.path: plain(value) for point, value in values.items()}
             make = partial(order_call, device, action, given, caller, None)
             asks.append(gate.order(device, path, shown, caller, make, expires))
-        outcomes = await asyncio.gather(*asks)
+        outcomes = await asyncio.gather(*asks) if meaning.trips else [await asks[0]]  # a task would lose its place
         return next((outcome for outcome in outcomes if not outcome.status.is_good), outcomes[-1])
 
     async def _send_once(

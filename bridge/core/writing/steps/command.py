@@ -198,10 +198,14 @@ class Command:
         finally:
             self.is_tidying = before
 
-    async def ask(self, command: int, data: bytes = b"", reply_length: int = 24, echo: bytes | None = None) -> Frame:
-        """A request that only reads. The reply may be an error."""
+    async def ask(
+        self, command: int, data: bytes = b"", reply_length: int = 24, echo: bytes | None = None, as_poll: bool = False
+    ) -> Frame:
+        """A request that only reads. The reply may be an error. One that does a poll's work needs no credit."""
         request = self.device.request(command, data, data if echo is None else echo)
-        return await self._perform(Job(request, self.priority, self.device, reply_length=reply_length))
+        job = Job(request, self.priority, self.device, reply_length=reply_length)
+        job.polled_characters = job.characters if as_poll else 0
+        return await self._perform(job)
 
     async def ask_address(self, polling_address: int) -> Frame:
         """One Command 0 to whoever is there. Raises NoAnswer, and that says nothing of our own device."""
