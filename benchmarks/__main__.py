@@ -17,16 +17,17 @@ from benchmarks.analysis import Figures
 from benchmarks.processes import ROOT, BenchmarkError
 from benchmarks.report import GROWTH, Results, tables, whole, with_tables
 from benchmarks.scenarios import BASELINE, BRIDGE, SCENARIOS
+from benchmarks.sharing import REQUESTS, time_answers
 from benchmarks.sizing import EVENTS, LOOPS, size_loop, time_event
 from benchmarks.trial import run_trial
 from benchmarks.trips import CHANGING, STEADY, TRIALS, VALVE_COUNTS, time_trips
 
-SIZING, TRIPS = "sizing", "trips"
+SIZING, TRIPS, SHARING = "sizing", "trips", "sharing"
 PAGE, IMAGE = ROOT / "docs/performance.md", ROOT / "docs/images/cost-against-size.png"
 
 
 def _arguments() -> argparse.Namespace:
-    names = [*SCENARIOS, SIZING, TRIPS]
+    names = [*SCENARIOS, SIZING, TRIPS, SHARING]
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description="See docs/performance.md.")
     parser.add_argument("scenarios", nargs="*", metavar="SCENARIO", help=f"{', '.join(names)}; by default all")
     parser.add_argument("--scale", type=float, default=1, help="multiplies windows, commands and trials")
@@ -54,6 +55,10 @@ def _trials(args: argparse.Namespace) -> Iterator[tuple[str, Callable[[Path], Fi
             trials = max(1, int(TRIALS * args.scale))
             for count, setpoints in itertools.product(VALVE_COUNTS, (STEADY, CHANGING)):
                 yield f"{TRIPS}-{count}-{setpoints}.{BRIDGE}", partial(time_trips, count, setpoints, trials)
+            continue
+        if name == SHARING:
+            for subject in (BRIDGE,) if args.no_baseline else (BRIDGE, BASELINE):
+                yield f"{name}.{subject}", partial(time_answers, subject, max(1, int(REQUESTS * args.scale)))
             continue
         full = SCENARIOS[name]
         scenario = replace(full, seconds=full.seconds * args.scale, commands=int(full.commands * args.scale))

@@ -48,6 +48,12 @@ _TARGETS = (
 _TRIPS = {f"{count}, {kind}": f"trips-{count}-{kind}" for kind in (STEADY, CHANGING) for count in VALVE_COUNTS}
 _SIZING = {f"{count} × {kind.label}": f"sizing-{kind.name}-{count}" for kind, count in LOOPS}
 _EVENTS = {label: f"sizing-{name}" for name, (label, _) in EVENTS.items()}
+_ANSWERS = {
+    "HART-IP over TCP, the PV from the cache": "tcp",
+    "the same over UDP": "udp",
+    "over TCP, beside a host that floods": "flooded",
+    "Modbus, 13 registers": "modbus",
+}
 _SOURCES: dict[str, Iterable[str]] = {
     "targets": (_ONE, _MANY),
     "delays": (_ONE, _MANY),
@@ -62,6 +68,7 @@ _SOURCES: dict[str, Iterable[str]] = {
     "slower": _SIZING.values(),
     "events": _EVENTS.values(),
     "trips": _TRIPS.values(),
+    "sharing": ("sharing",),
 }
 """By table, the trials that it shows."""
 
@@ -260,6 +267,13 @@ def tables(results: Results) -> dict[str, str]:
                 "mean / longest": "{mean:.2f} / {longest:.1f} s",
                 "Command 3 master": "{plain_mean:.2f} / {plain_longest:.2f} s",
                 "wire's limit": "{limit:.2f} s",
+            },
+        ),
+        "sharing": _rows(
+            {"bridge": of("sharing"), "a server that only echoes": of("sharing", BASELINE)},
+            {
+                label: f"{{{key}_median:.2f}} / {{{key}_p99:.2f}} / {{{key}_max:.1f}} ms"
+                for label, key in _ANSWERS.items()
             },
         ),
         "trips": _columns(

@@ -10,7 +10,7 @@ import socket
 from collections.abc import Awaitable, Callable
 from typing import Annotated, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
 from bridge.core.allowance import Allowance
 from bridge.core.face import StartError
@@ -24,22 +24,39 @@ _IDLE_ENOUGH = 10.0
 _READ_AHEAD = 4096
 
 
-def parse_listen(listen: str) -> tuple[Address, int]:
+def _parse(listen: str) -> tuple[Address, int]:
     parts = re.fullmatch(r"(?:\[([^\]%]+)\]|([^:]+)):([0-9]{1,5})", listen.strip().lower())
     if parts is None or int(parts[3]) > 65535:
         raise ValueError(listen)
     return ipaddress.ip_address("127.0.0.1" if parts[2] == "localhost" else parts[1] or parts[2]), int(parts[3])
 
 
-def check_listen(listen: str, port: object) -> str:
-    try:
-        parse_listen(listen)
-    except ValueError:
-        raise ValueError(
-            f'{quote(listen)} is not an IP address and a port; write "127.0.0.1:{port}" for this machine alone, '
-            f'or "0.0.0.0:{port}" for every network'
-        ) from None
-    return listen
+class Endpoint(Table):
+    """A subclass gives the default."""
+
+    listen: str
+
+    @property
+    def address(self) -> Address:
+        return _parse(self.listen)[0]
+
+    @property
+    def port(self) -> int:
+        """0 asks for any free port."""
+        return _parse(self.listen)[1]
+
+    @field_validator("listen")
+    @classmethod
+    def _check_listen(cls, listen: str) -> str:
+        try:
+            _parse(listen)
+        except ValueError:
+            port = _parse(cls.model_fields["listen"].default)[1]
+            raise ValueError(
+                f'{quote(listen)} is not an IP address and a port; write "127.0.0.1:{port}" for this machine alone, '
+                f'or "0.0.0.0:{port}" for every network'
+            ) from None
+        return listen
 
 
 def _network(text: str) -> str:
@@ -49,8 +66,7 @@ def _network(text: str) -> str:
         raise ValueError(f'{quote(text)} is neither an IP address nor a network such as "192.168.1.0/24"') from None
 
 
-class ListenSettings(Table):
-    listen: str
+class ListenSettings(Endpoint):
     allow: Annotated[
         list[Annotated[str, AfterValidator(_network)]],
         BeforeValidator(lambda given: [given] if isinstance(given, str) else given),
@@ -59,18 +75,8 @@ class ListenSettings(Table):
     max_sessions: int = Field(default=8, ge=1, le=256)
     max_rate: float = Field(default=500, ge=1, le=100_000)
 
-    @property
-    def address(self) -> Address:
-        return parse_listen(self.listen)[0]
-
-    @property
-    def port(self) -> int:
-        """0 asks for any free port."""
-        return parse_listen(self.listen)[1]
-
     @model_validator(mode="after")
     def _check_together(self) -> Self:
-        check_listen(self.listen, type(self).model_fields["listen"].default.rpartition(":")[2])
         if not (self.allow or self.address.is_loopback):
             raise ValueError('there is no login, so off loopback it needs its clients, as in allow = ["192.168.1.20"]')
         return self

@@ -3,15 +3,15 @@
 import ssl
 from typing import Self
 
-from pydantic import field_validator, model_validator
+from pydantic import model_validator
 
 from bridge.core.listening import Address as Address
-from bridge.core.listening import check_listen, parse_listen
+from bridge.core.listening import Endpoint
 from bridge.core.secrets import load_certificate
-from bridge.toml_input import FilePath, Table
+from bridge.toml_input import FilePath
 
 
-class WebSettings(Table):
+class WebSettings(Endpoint):
     listen: str = "127.0.0.1:8080"
     login: bool | None = None
     """Whether a login is asked for. Without this key: everywhere but on loopback."""
@@ -19,22 +19,8 @@ class WebSettings(Table):
     key_file: FilePath | None = None
 
     @property
-    def address(self) -> Address:
-        return parse_listen(self.listen)[0]
-
-    @property
-    def port(self) -> int:
-        """0 asks for any free port."""
-        return parse_listen(self.listen)[1]
-
-    @property
     def needs_login(self) -> bool:
         return bool(self.login) or not self.address.is_loopback
-
-    @field_validator("listen")
-    @classmethod
-    def _check_listen(cls, listen: str) -> str:
-        return check_listen(listen, 8080)
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
