@@ -29,6 +29,7 @@ def add_parser(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") 
 
 def run(args: argparse.Namespace) -> int:
     from bridge.commissioning import broker_use
+    from bridge.commissioning.face_warnings import face_warnings
     from bridge.config import approved_problems, load_config, secret_problems
     from bridge.service import offline_table
 
@@ -42,8 +43,7 @@ def run(args: argparse.Namespace) -> int:
     # systemd hides the credentials from the check of a reload, which it gives MAINPID. The service looks for itself.
     problems = [] if "MAINPID" in os.environ else secret_problems(config)
     warnings = [f"{problem}. The service will not start without it." for problem in problems]
-    if not (config.opcua or config.mqtt or config.web or config.hart_ip or config.modbus):
-        warnings.append(f"{config.file}: there is no [opcua], [mqtt] or [web], so nobody will see the values.")
+    warnings += face_warnings(config, table)
     warnings += [
         f"{device.name}: it is writable, and whichever device answers at {device.where} of {loop.name} may get its "
         "commands. Set device_id, which `hart-bridge read CONFIG DEVICE device_id` shows."
@@ -58,10 +58,6 @@ def run(args: argparse.Namespace) -> int:
         for loop in loops
         if loop["slowdown"] >= 1.05 and loop["baud"]
     ]
-    has_units = any(device.modbus_unit for loop in config.loops for device in loop.devices)
-    if has_units != bool(config.modbus):
-        lacking = "there is no [modbus]" if has_units else 'no device has a "modbus_unit"'
-        warnings.append(f"{config.file}: {lacking}, so nothing can be read over Modbus.")
     warnings += broker_warnings
     if args.json:
         report = {"gateway": config.gateway.name, "loops": loops, "mqtt": connections, "warnings": warnings}

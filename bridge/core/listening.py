@@ -70,10 +70,13 @@ class ListenSettings(Endpoint):
     allow: Annotated[
         list[Annotated[str, AfterValidator(_network)]],
         BeforeValidator(lambda given: [given] if isinstance(given, str) else given),
-        Field(min_length=1, max_length=256),
+        Field(max_length=256),
     ] = Field(default_factory=list)
     max_sessions: int = Field(default=8, ge=1, le=256)
     max_rate: float = Field(default=500, ge=1, le=100_000)
+
+    def allowance(self) -> Allowance:
+        return Allowance(max(1.0, self.max_rate / 5), self.max_rate)
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
@@ -86,19 +89,20 @@ Serve = Callable[["Client"], Awaitable[None]]
 
 
 class Client:
-    def __init__(self, host: str, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, rate: float) -> None:
-        self.host, self.reader, self.writer = host, reader, writer
+    def __init__(
+        self, host: str, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, allowance: Allowance
+    ) -> None:
+        self.host, self.reader, self.writer, self.allowance = host, reader, writer, allowance
         self._now = asyncio.get_running_loop().time
         self.heard_at = self._now()
-        self._allowance = Allowance(max(1.0, rate / 5), rate)
 
     async def take_turn(self) -> None:
         """Before each request. One that asks too fast, or does not read its answers, waits; the others do not."""
         self.heard_at = self._now()
         await self.writer.drain()
         await asyncio.sleep(0)
-        while not self._allowance.take(self._now()):  # noqa: ASYNC110
-            await asyncio.sleep(max(0.005, 1 / self._allowance.a_second))
+        while not self.allowance.take(self._now()):  # noqa: ASYNC110
+            await asyncio.sleep(max(0.005, 1 / self.allowance.a_second))
 
 
 class Door:
@@ -113,6 +117,8 @@ class Door:
         self._most = settings.max_sessions + spare
         self._networks = [ipaddress.ip_network(network) for network in settings.allow]
         self._server: asyncio.Server | None = None
+        self._left_behind: list[Allowance] = []
+        """By connections that have ended, so that connecting anew gains a client nothing."""
         self._telling = Allowance(5, 1 / 60)
 
     @property
@@ -122,8 +128,9 @@ class Door:
 
     def bind(self, kind: socket.SocketKind) -> socket.socket:
         """Raises StartError."""
-        address = self._settings.address
-        bound = socket.socket(socket.AF_INET6 if address.version == 6 else socket.AF_INET, kind)
+        # Only where the protocol is named does asyncio turn Nagle's algorithm off.
+        address, protocol = self._settings.address, socket.IPPROTO_TCP if kind == socket.SOCK_STREAM else 0
+        bound = socket.socket(socket.AF_INET6 if address.version == 6 else socket.AF_INET, kind, protocol)
         try:
             bound.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, kind == socket.SOCK_STREAM)
             bound.bind((str(address), self.port))
@@ -169,7 +176,8 @@ class Door:
     def _connected(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         peer = writer.get_extra_info("peername")
         if peer and self.admits(peer[0]) and self._makes_room(peer[0]):
-            client = Client(peer[0], reader, writer, self._settings.max_rate)
+            allowance = self._left_behind.pop() if self._left_behind else self._settings.allowance()
+            client = Client(peer[0], reader, writer, allowance)
             self.clients[client] = asyncio.create_task(self._attend(client))
         else:
             writer.transport.abort()
@@ -191,6 +199,7 @@ class Door:
             log.exception("[%s] a request of %s has failed", self._name, client.host)
         finally:
             self.clients.pop(client, None)
+            self._left_behind.append(client.allowance)
             if client.writer.transport.get_write_buffer_size():
                 client.writer.transport.abort()
             client.writer.close()

@@ -188,8 +188,7 @@ class Server(SessionServer):
     def _session(self, peer: Peer) -> _Session:
         if peer not in self._sessions:
             delayed = DelayedResponses(self._gateway, self._tasks, peer.host, self._settings.role)
-            rate = self._settings.max_rate
-            self._sessions[peer] = _Session(delayed, Allowance(max(1.0, rate / 5), rate))
+            self._sessions[peer] = _Session(delayed, self._settings.allowance())
         return self._sessions[peer]
 
 

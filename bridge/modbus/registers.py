@@ -11,7 +11,7 @@ from bridge.core.points.table import DevicePoints
 from bridge.core.settings import FIRST_LISTED, DeviceSettings
 from bridge.profiles.codecs import ValueType
 from bridge.profiles.layout import Shape
-from bridge.profiles.library import GENERIC, Library
+from bridge.profiles.library import Library
 from bridge.profiles.model import Point
 from bridge.toml_input import nearest, quote
 
@@ -63,9 +63,8 @@ def register_map(settings: DeviceSettings, library: Library) -> tuple[list[Regis
     It follows from the configuration alone, so it is the same whatever answers.
     """
     registers, problems = list(FIXED), []
-    largest = Shape(status_bytes=25, variables=tuple(range(244)))
     names = ([settings.profile] if settings.profile else library.profiles) if settings.modbus_points else []
-    layouts = [select(library.layout(largest) if n == GENERIC else library.layout_of(n), settings) for n in names]
+    layouts = [select(library.layout(Shape(name, 7, 25, tuple(range(244)))), settings) for name in names]  # the largest
     for path, address in sorted(settings.modbus_points.items(), key=lambda item: item[1]):
         points = [layout.by_path[path] for layout in layouts if path in layout.by_path]
         kinds = {_kind_of(point) if point.readable else None for point in points}

@@ -6,6 +6,7 @@ import math
 import random
 import re
 import shutil
+import socket
 import struct
 
 import pytest
@@ -155,6 +156,19 @@ async def test_only_allowed_clients_get_in_and_one_that_has_gone_silent_makes_wa
             monkeypatch.setattr("bridge.core.listening._IDLE_ENOUGH", 0)
             async with connected(face, "127.0.0.2") as third:
                 assert (await third(ONLINE), await first(ONLINE)) == (b"\3\2\0\1", None)
+
+
+async def test_connecting_anew_gains_no_allowance_and_answers_are_not_held_back(tmp_path):
+    async with listening(tmp_path, max_rate=1) as (_, face):
+        allowances = []
+        for _ in range(2):
+            async with connected(face) as ask:
+                assert await ask(ONLINE)
+                [client] = face._door.clients
+                assert client.writer.get_extra_info("socket").getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)
+                allowances.append(client.allowance)
+            await until(lambda: not face._door.clients)
+        assert allowances[0] is allowances[1]
 
 
 @virtual_time

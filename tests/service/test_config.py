@@ -262,6 +262,29 @@ def test_an_example_is_valid_and_fits_its_lines(name, capsys, tmp_path):
         assert f"\nLoadCredential={credential}\n" in (ROOT / "systemd" / "hart-bridge.service").read_text()
 
 
+@pytest.mark.parametrize(
+    ("more", "warning"),
+    [
+        ('modbus_unit = 1\n[modbus]\nallow = ["127.0.0.2"]', None),
+        ('modbus_unit = 1\ninclude = ["variables"]\n[modbus]', "leaves out dynamic/pv"),
+        ("modbus_unit = 1", "there is no [modbus]"),
+        ("[modbus]", 'no device has a "modbus_unit"'),
+        ('[hart_ip]\nlisten = "0.0.0.0:4840"\nallow = "192.0.2.1"', "[hart_ip] and [opcua] both want port 4840"),
+        ('[hart_ip]\nallow = "192.0.2.1"', 'no client in "allow" can reach'),
+        ('[hart_ip]\nlisten = "0.0.0.0:5094"\nallow = "::1"', 'no client in "allow" can reach'),
+    ],
+)
+def test_check_warns_of_a_face_that_cannot_serve(tmp_path, capsys, more, warning):
+    (file := tmp_path / "bridge.toml").write_text(CLEAN.replace("writable = true", more))
+    assert main(["check", str(file)]) == 0
+    assert [warning in line for line in capsys.readouterr().err.splitlines()] == [True] * bool(warning)
+
+
+def test_a_variable_that_is_found_by_asking_may_have_a_register(load):
+    text = LISTED.replace("biffi-imvs2000", "fisher-dvc6200") % '"variables/variable_30" = 100'
+    assert load(text).loops[0].devices[0].modbus_points == {"variables/variable_30": 100}
+
+
 def test_the_check_of_a_reload_leaves_the_credentials_to_the_service(capsys, tmp_path, monkeypatch):
     text = (ROOT / "config" / "actuator.toml").read_text().replace("/var/lib/hart-bridge", "state")
     file = tmp_path / "bridge.toml"
