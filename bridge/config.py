@@ -237,9 +237,8 @@ def _device_problems(device: DeviceSettings, place: Place, library: Library) -> 
     possible = [profile] if device.profile else library.profiles.values()
     yield from (((*place, key), text) for key, text in journal_problems.of(device, possible))
     yield from (((*place, "modbus_points", path), text) for path, text in register_map(device, library)[1])
-    if device.long_address and profile.device_type is not None:
-        maker = 0 if profile.hart_revision == 7 else (profile.manufacturer_id or 0) << 8
-        start = f"{(maker | profile.device_type) & 0x3FFF:04X}"
+    if device.long_address and profile.address_start is not None:
+        start = profile.address_start.hex().upper()
         if not device.long_address.startswith(start):
             yield (*place, "long_address"), f"that of a {profile.name} starts with {start}; check it and the profile"
     if device.login and device.profile:

@@ -73,7 +73,7 @@ class Gateway:
         self.keeper = Keeper(journal, self.table, self.store, gate, self.device, self._keeping)
         self.journal = self.keeper.journal
         self.write, self.call, self.refuse = self._watchdogs.write, gate.call, gate.refuse
-        self.send = RawCommands(self.device, gate).send
+        self.send, self.addressee = RawCommands(gate, self.write).send, gate.addressee
 
     def is_urgent(self, name: str, path: str) -> bool:
         """Whether a command there may be a trip or a heartbeat, which no limit of a face may hold back."""

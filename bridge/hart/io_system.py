@@ -2,13 +2,12 @@
 
 from bridge.hart.commands import Identity
 from bridge.hart.frame import Frame, Kind
-from bridge.hart.subdevices import PROTOCOL_BRIDGE
+from bridge.hart.subdevices import NO_MANUFACTURER, PROTOCOL_BRIDGE
 
 IO_SYSTEM, HART_IP_IO_SYSTEM = 4, 68
 """Device profiles."""
 CHANNELS = 250
 """On a card."""
-NO_MANUFACTURER = 250
 INVALID_CHANNEL = 12
 """A response code of Command 77."""
 

@@ -11,6 +11,8 @@ SEND_TO_SUBDEVICE = 77
 READ_SUBDEVICE = 84
 PROTOCOL_BRIDGE = 0x04
 """In the flags of Command 0: the device may have sub-devices. Some plain transmitters set it too."""
+OWN_TYPE, NO_MANUFACTURER = bytes.fromhex("39FE"), 250
+"""How the long address of our own server starts. We have no registered maker or device type."""
 WIRELESS_GATEWAY = 132
 _IO_SYSTEMS = (4, 68, WIRELESS_GATEWAY)
 """Device profiles, in byte 21 of Command 0."""
@@ -32,6 +34,11 @@ class SubDevice:
 
 def is_io_system(identity: Identity) -> bool:
     return identity.device_profile in _IO_SYSTEMS
+
+
+def vouches_for_its_cache(identity: Identity) -> bool:
+    """Another hart-bridge gives no reading that is overdue, however unevenly its loop renews them."""
+    return identity.long_address.startswith(OWN_TYPE) and identity.manufacturer_id == NO_MANUFACTURER
 
 
 def may_have_subdevices(identity: Identity) -> bool:

@@ -5,37 +5,43 @@ import math
 import re
 import struct
 import zlib
+from typing import NamedTuple
 
 from bridge.core.gateway import Gateway
 from bridge.core.polling.device import Device
 from bridge.hart import io_system
-from bridge.hart.commands import read_identity
+from bridge.hart.commands import Identity, read_identity
 from bridge.hart.frame import BROADCAST, Frame
 from bridge.hart.io_system import CHANNELS, reply_to
 from bridge.hart.status import Response
-from bridge.hart.subdevices import READ_CAPABILITIES, READ_SUBDEVICE
+from bridge.hart.subdevices import OWN_TYPE, READ_CAPABILITIES, READ_SUBDEVICE
 from bridge.hart.values import decode_text, pack_ascii, unpack_ascii
 
 MAX_DELAYED = 64
 """Delayed responses under way for one session."""
-_TYPE = bytes.fromhex("39FE")
-"""Of no maker: we have no registered device type."""
 _LIST_LIFE = 0.25
 _POLL, _CHANNEL_COUNTS, _DEVICE_COUNTS = 75, 85, 86
 _NOBODY_THERE = 9
 """A response code of Command 75."""
 
 
+class _Entry(NamedTuple):
+    channel: int
+    device: Device
+    identity: Identity | None
+    """The last that it has given, before a reload too."""
+
+
 class Directory:
     def __init__(self, gateway: Gateway) -> None:
         self._gateway = gateway
         # The name is unique in a plant, and outlasts a new box or a new state directory.
-        self.long_address = _TYPE + (zlib.crc32(gateway.name.encode()) & 0xFFFFFF or 1).to_bytes(3)
+        self.long_address = OWN_TYPE + (zlib.crc32(gateway.name.encode()) & 0xFFFFFF or 1).to_bytes(3)
         self._identity = read_identity(io_system.identity_data(self.long_address, io_system.HART_IP_IO_SYSTEM))
         self._tag = pack_ascii(re.sub(r"[^ -_]", "?", gateway.name.upper())[:8], 6)
         self._long_tag = gateway.name.encode("latin-1", "replace")[:32].ljust(32, b"\0")
-        self._listed: list[tuple[int, Device]] = []
-        self._by_address: dict[bytes, list[tuple[int, Device]]] = {}
+        self._listed: list[_Entry] = []
+        self._by_address: dict[bytes, list[_Entry]] = {}
         self._listed_at = -math.inf
 
     def is_own(self, request: Frame) -> bool:
@@ -48,20 +54,23 @@ class Directory:
         listed = self._list()
         if len(request.address) == 1:
             at = request.address[0] if request.command == 0 and channel is not None else None
-            found = [entry for entry in listed if at is not None and _polling_address(entry[1]) == at]
+            found = [entry for entry in listed if at is not None and _polling_address(entry.device) == at]
         elif request.address == BROADCAST:
-            found = [entry for entry in listed if _has_tag(entry[1], request)]
+            found = [entry for entry in listed if _has_tag(entry.device, request)]
         else:
-            found = [e for e in self._by_address.get(request.address, ()) if e[1].long_address == request.address]
-        devices = [device for on, device in found if channel in (None, on)]
-        return devices[0] if len(devices) == 1 and self._gateway.device(devices[0].name) is devices[0] else None
+            found = self._by_address.get(request.address, [])
+        names = [entry.device.name for entry in found if channel in (None, entry.channel)]
+        # A device that is known only from before still gets a trip, for which the gate looks for it.
+        device = self._gateway.addressee(names[0]) if len(names) == 1 else None
+        is_addressed = len(request.address) == 1 or request.address == BROADCAST
+        return device if device and (is_addressed or device.long_address == request.address) else None
 
     def unnamed(self, request: Frame) -> Device | None:
         """The device that this Command 84 is about, if it is online and its long tag has yet to be read."""
         index, listed = int.from_bytes(request.data[:2]), self._list()
         if request.command != READ_SUBDEVICE or not 0 < index <= len(listed):
             return None
-        device = listed[index - 1][1]
+        device = listed[index - 1].device
         return device if device.online and _value(device, naming(device)[0]) is None else None
 
     def has_channel(self, channel: int) -> bool:
@@ -107,31 +116,31 @@ class Directory:
             return reply_to(request, response_code=Response.INVALID_SELECTION)
         if index == 0:
             return reply_to(request, io_system.summary_data(0, 0, self._identity, self._long_tag))
-        channel, device = listed[index - 1]
+        channel, device, identity = listed[index - 1]
         if request.command == _DEVICE_COUNTS:
             return reply_to(request, request.data[:2] + _packed(*_counts(device)))
-        assert device.identity
+        assert identity
         long_tag = str(_value(device, naming(device)[0]) or "").encode("latin-1", "replace")
-        return reply_to(request, io_system.summary_data(index, channel, device.identity, long_tag))
+        return reply_to(request, io_system.summary_data(index, channel, identity, long_tag))
 
-    def _list(self) -> list[tuple[int, Device]]:
-        """With their channels: the devices that have said who they are, silent since or not."""
-        now, loops = asyncio.get_running_loop().time(), self._gateway.loops
-        if now - self._listed_at > _LIST_LIFE:
-            channels = [
-                (channel, loops[name]) for channel, name in enumerate(self._gateway.loop_names) if name in loops
-            ]
-            self._listed = [(channel, d) for channel, loop in channels for d in loop.devices.values() if d.identity]
-            self._listed_at, self._by_address = now, {}
-            for entry in self._listed:
-                self._by_address.setdefault(entry[1].long_address or b"", []).append(entry)
+    def _list(self) -> list[_Entry]:
+        """The devices that have said who they are, silent since or not."""
+        now, loops, names = asyncio.get_running_loop().time(), self._gateway.loops, self._gateway.loop_names
+        if now - self._listed_at > _LIST_LIFE and loops.keys() >= set(names):
+            before = {entry.identity.long_address: entry.identity for entry in self._listed if entry.identity}
+            self._listed, self._by_address, self._listed_at = [], {}, now
+            for channel, name in enumerate(names):
+                for device in loops[name].devices.values():
+                    address = device.long_address or b""
+                    entry = _Entry(channel, device, device.identity or before.get(address))
+                    self._by_address.setdefault(address, []).append(entry)
+                    self._listed += [entry] if entry.identity else []
         return self._listed
 
 
 def naming(device: Device) -> tuple[str, int]:
     """The point that is its long tag, and the command that reads it."""
-    has_one = device.identity is None or device.identity.hart_revision > 5
-    return ("identity/long_tag", 20) if has_one else ("identity/message", 12)
+    return ("identity/long_tag", 20) if device.layout.shape.hart_revision > 5 else ("identity/message", 12)
 
 
 def _value(device: Device, path: str) -> object:

@@ -9,10 +9,11 @@ from bridge.core.gateway import Gateway
 from bridge.core.points.quality import Status
 from bridge.core.polling.device import Device
 from bridge.core.tasks import Tasks
+from bridge.core.writing.outcome import Caller
 from bridge.core.writing.raw import MAX_DATA
 from bridge.hart import commands, io_system, status, subdevices
-from bridge.hart.frame import BROADCAST, Frame, Kind, decode
-from bridge.hart.hartip import SUBSCRIBE, Message, MessageId, MessageType
+from bridge.hart.frame import BROADCAST, Frame, Kind
+from bridge.hart.hartip import SUBSCRIBE, Message, MessageId
 from bridge.hart.hartip_sessions import Answer, Peer, SessionServer
 from bridge.hart.io_system import reply_to
 from bridge.hart.status import Response
@@ -39,8 +40,6 @@ class _Session:
     delayed: DelayedResponses
     allowance: Allowance
     restarts: WeakKeyDictionary[Device, tuple[int, int]] = field(default_factory=WeakKeyDictionary)
-    last_request: Message | None = None
-    last_response: Message | None = None
 
 
 class Server(SessionServer):
@@ -55,6 +54,8 @@ class Server(SessionServer):
         self._cache = ReplyCache()
         self._sessions: dict[Peer, _Session] = {}
         self._writing: dict[str, Allowance] = {}
+        self._sequence: int | None = None
+        """That of the datagram in hand."""
         self._naming: WeakKeyDictionary[Device, float] = WeakKeyDictionary()
 
     def take_reply(self, device: Device, frame: Frame) -> None:
@@ -69,20 +70,10 @@ class Server(SessionServer):
                 self.publish_frame(replace(frame, kind=Kind.BURST, address=address, device_status=device_status))
 
     def handle(self, peer: Peer, message: Message) -> None:
-        """A request that comes twice, as it does over UDP when its response is lost, gets the same response."""
-        if (session := self._sessions.get(peer)) and message.id == MessageId.FRAME and peer.is_datagram:
-            if message == session.last_request and session.last_response and _is_final(session.last_response):
-                self.send(peer, session.last_response)
-                return
-            session.last_request, session.last_response = message, None
+        self._sequence = message.sequence if peer.is_datagram else None
+        if message.id == MessageId.INITIATE and (session := self._sessions.get(peer)):
+            session.delayed.forget_fetched()
         super().handle(peer, message)
-
-    def send(self, peer: Peer, message: Message) -> None:
-        session = self._sessions.get(peer)
-        asked = session.last_request if session and message.type is MessageType.RESPONSE else None
-        if session and asked and message.sequence == asked.sequence:
-            session.last_response = message
-        super().send(peer, message)
 
     def end(self, peer: Peer) -> None:
         if session := self._sessions.pop(peer, None):
@@ -150,28 +141,28 @@ class Server(SessionServer):
         # TCP slows a client down by itself. A trip is never turned away for the traffic around it.
         if peer.is_datagram and not session.allowance.take(self._now()) and not meaning.trips:
             finish(Result(Response.BUSY))
-        elif result := session.delayed.follow_up(device, command, data):
+        elif result := session.delayed.follow_up(device, command, data, self._sequence):
             finish(result)
         elif meaning.is_read and (kept := self._cache.answer(device, command, data)) is not None:
             self.from_cache += 1
             finish(Result(Response.SUCCESS, kept))
         elif meaning.is_read and not device.online:
             finish(Result(Response.DELAYED_DEAD))
-        elif refusal := self._flood(session, device, meaning):
-            finish(refusal)
+        elif meaning.is_read or self._may_write(peer.host):
+            session.delayed.begin(device, command, data, meaning, finish, self._sequence)
+        elif meaning.trips and meaning.role and self._settings.role.allows(meaning.role):
+            session.delayed.begin(device, command, data, meaning, finish, self._sequence, only_trips=True)
         else:
-            session.delayed.begin(device, command, data, meaning, finish)
+            finish(self._too_many(session.delayed.caller, device, meaning))
 
-    def _flood(self, session: _Session, device: Device, meaning: Meaning) -> Result | None:
-        """Too many writes, or tries at one, are refused as they would be or as busy, and audited as a count."""
-        caller = session.delayed.caller
-        is_denied = meaning.role is None or not caller.role.allows(meaning.role)
-        if meaning.is_read or (meaning.trips and not is_denied):
-            return None
+    def _may_write(self, host: str) -> bool:
         if len(self._writing) > _MAX_HOSTS:
             self._writing.clear()
-        if self._writing.setdefault(caller.user, Allowance(_WRITES_AT_ONCE, _WRITES_A_SECOND)).take(self._now()):
-            return None
+        return self._writing.setdefault(host, Allowance(_WRITES_AT_ONCE, _WRITES_A_SECOND)).take(self._now())
+
+    def _too_many(self, caller: Caller, device: Device, meaning: Meaning) -> Result:
+        """It is refused as it would be, or as busy, and audited as a count."""
+        is_denied = meaning.role is None or not caller.role.allows(meaning.role)
         refused = Status.BadUserAccessDenied if is_denied else Status.BadTooManyOperations
         self._gateway.refuse(device.name, "commands", caller, refused, "too many commands to audit each")
         return Result(Response.ACCESS_RESTRICTED if is_denied else Response.BUSY)
@@ -190,8 +181,3 @@ class Server(SessionServer):
             delayed = DelayedResponses(self._gateway, self._tasks, peer.host, self._settings.role)
             self._sessions[peer] = _Session(delayed, self._settings.allowance())
         return self._sessions[peer]
-
-
-def _is_final(response: Message) -> bool:
-    """A host may keep its sequence number while it asks for a delayed response."""
-    return decode(response.body).response_code not in status.ASK_AGAIN

@@ -363,6 +363,12 @@ class Profile:
     def is_generic(self) -> bool:
         return self.device_type is None
 
+    @property
+    def address_start(self) -> bytes | None:
+        """The first two bytes of its devices' long addresses."""
+        maker = 0 if self.hart_revision == 7 else (self.manufacturer_id or 0) << 8
+        return None if self.device_type is None else ((maker | self.device_type) & 0x3FFF).to_bytes(2)
+
     def matches(self, identity: Identity) -> bool:
         return (
             identity.device_type == self.device_type

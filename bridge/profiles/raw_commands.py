@@ -4,7 +4,6 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
 
-from bridge.hart.commands import FIRST_DEVICE_SPECIFIC
 from bridge.hart.subdevices import SEND_TO_SUBDEVICE
 from bridge.profiles.codecs import Value
 from bridge.profiles.layout import Layout
@@ -39,13 +38,14 @@ class Meaning:
     """The urgent bits that it sets, the protected one first."""
 
 
+PASSWORD_READ = Meaning(None, objection="it would return a password")
+
+
 def meaning_of(layout: Layout, command: int, data: bytes) -> Meaning:
     if command in _CARRIERS:
         return Meaning(None, objection=f"Command {command} carries another command; send that one itself")
     if command in _reads(layout):
-        if any(asks_for(point, command, data) for point in _secrets(layout.profile)):
-            return Meaning(None, objection="it would return a password")
-        return Meaning(Role.VIEWER, is_read=True)
+        return PASSWORD_READ if reads_secret([layout.profile], command, data) else Meaning(Role.VIEWER, is_read=True)
     if points := [point for point in layout.written.get(command, ()) if data.startswith(selector(point))]:
         return _write(layout, points, data)
     return _action(layout, command, data) or Meaning(Role.SERVICE)
@@ -56,17 +56,20 @@ def selector(point: Point) -> bytes:
     return point.block.request if point.block else bytes((point.variable or 0,))
 
 
-def asks_for(point: Point, command: int, data: bytes) -> bool:
+def _asks_for(point: Point, command: int, data: bytes) -> bool:
     if point.block is None:
         return command in _BY_SLOTS and point.variable is not None and point.variable in data
     return command == point.block.command and (data.startswith(selector(point)) or selector(point).startswith(data))
 
 
+def reads_secret(profiles: Iterable[Profile], command: int, data: bytes) -> bool:
+    return any(_asks_for(point, command, data) for profile in profiles for point in _secrets(profile))
+
+
 def bytes_before_secret(profiles: Iterable[Profile], command: int, data: bytes) -> int | None:
-    """None unless this may hold or return a password on one of these types: the device may be taken for another."""
+    """None unless this writes a password on one of these types."""
     for point in (point for profile in profiles for point in _secrets(profile)):
-        is_written = point.write and point.write.command == command and data.startswith(selector(point))
-        if is_written or (command >= FIRST_DEVICE_SPECIFIC and asks_for(point, command, data)):
+        if point.write and point.write.command == command and data.startswith(selector(point)):
             return len(selector(point))
     return None
 

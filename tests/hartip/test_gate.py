@@ -7,9 +7,10 @@ import itertools
 import pytest
 
 from bridge.hart.frame import Kind
-from tests.core.writing.bench import ESD, OPEN, STOP, WORD, bench, once, use_frame_link, word_request, words
+from tests.core.writing.bench import CLOSE, ESD, OPEN, STOP, WORD, bench, once, use_frame_link, word_request, words
 from tests.core.writing.cases import CASES, FSM, ICON, ICON_1, IMVS, ROLES, changes, simulated
-from tests.hartip.host import closed, request, serving, trail
+from tests.core.writing.queueing.test_trips import reload
+from tests.hartip.host import closed, opened, request, serving, trail
 from tests.support.virtual import until, virtual_time
 
 DENIED, PROTECTED = 16, 7
@@ -125,9 +126,112 @@ async def test_a_datagram_that_comes_twice_acts_once(tmp_path):
         host = await desk.host(is_datagram=True)
         assert (await host.patiently(plant.device.long_address, *UNKNOWN)).code == 64
         (asked, _), (answered, _) = host.traffic[-2:]
-        host.send(asked)
+        for _ in range(2):
+            host.send(asked)
+            await asyncio.sleep(4)
+            assert (host.traffic[-1][0], len(plant.line.requests(200))) == (answered, 1)
         await asyncio.sleep(10)
-        assert (host.traffic[-1][0], len(plant.line.requests(200))) == (answered, 1)
+        host.send(asked)
+        await until(lambda: len(plant.line.requests(200)) == 2)
+
+
+@virtual_time
+async def test_the_same_datagram_is_a_new_trip_and_gets_no_old_reading(tmp_path):
+    async with bench(tmp_path) as plant, serving(plant.gateway, role="operator") as desk:
+        host, address = await desk.host(is_datagram=True), plant.device.long_address
+        await host.patiently(address, 129, word_request(ESD))
+        trip = host.traffic[-2][0]
+        assert (await plant.write(f"{WORD}/esd", False)).status.is_good
+        host.send(trip)
+        await until(lambda: plant.device.esd, 3)
+        assert (await host.patiently(address, 1)).code == 0
+        plant.device.silent = True
+        await plant.write(f"{WORD}/esd", False)
+        await until(lambda: not plant["link/online"].value)
+        host.send(host.traffic[-2][0])
+        assert opened(host.traffic[-1][0][8:-1]).code == 35
+
+
+@pytest.mark.parametrize("after", [0, 0.005, 0.3, 1, 2, 4])
+@virtual_time
+async def test_a_trip_gets_through_a_reload_and_the_list_stays_whole(tmp_path, after):
+    async with bench(tmp_path, dict.fromkeys("ABCD", ICON)) as plant, serving(plant.gateway, role="operator") as desk:
+        host, last = await desk.host(), plant.devices["D"]
+        listed = [found[:2] for found in await host.subdevices()]
+        reloading = asyncio.ensure_future(reload(plant))
+        await asyncio.sleep(after)
+        assert (await host.patiently(last.long_address, 129, word_request(ESD), channel=0)).code == 0
+        assert last.esd and [found[:2] for found in await host.subdevices()] == listed
+        await reloading
+
+
+@virtual_time
+async def test_a_trip_goes_out_though_its_word_is_not_shown_and_the_face_stops(tmp_path):
+    async with bench(tmp_path, include=["dynamic"]) as plant:
+        async with serving(plant.gateway, role="operator") as desk:
+            await (await desk.host()).once(plant.device.long_address, 129, word_request(ESD))
+        await until(lambda: plant.device.esd)
+
+
+@virtual_time
+async def test_fetching_a_result_late_does_not_act_again(tmp_path):
+    devices = {"XV": ICON_1, "FT": simulated(FSM, 1)}
+    async with bench(tmp_path, devices) as plant, serving(plant.gateway, role="service") as desk:
+        host, (valve, meter) = await desk.host(), (device.long_address for device in plant.devices.values())
+        assert (await host.once(valve, 129, word_request(CLOSE))).code == 33
+        await until(lambda: words(plant))
+        assert (await host.patiently(valve, 129, word_request(STOP))).code == 0
+        assert (await host.once(valve, 129, word_request(CLOSE))).code == 35
+        await host.once(meter, 140, b"\0")
+        assert (await host.patiently(meter, 235)).code == 0
+        await reload(plant)
+        assert (await host.patiently(meter, 140, b"\0")).code in (0, 35)
+        await asyncio.sleep(20)
+        assert (words(plant)[-1], plant.line.requests(140)) == (STOP, [b"\0"])
+
+
+@pytest.mark.parametrize("by_the_host", [True, False])
+@virtual_time
+async def test_a_value_that_has_been_overwritten_is_not_reported_as_written(tmp_path, by_the_host):
+    forty, sixty = bytes.fromhex("03 42200000"), bytes.fromhex("03 42700000")
+    async with bench(tmp_path) as plant, serving(plant.gateway, role="operator") as desk:
+        host, address = await desk.host(), plant.device.long_address
+        await host.once(address, 129, forty)
+        await until(lambda: plant.line.requests(129))
+        await (host.once(address, 129, sixty) if by_the_host else plant.write("variables/position_request", 60))
+        assert (await host.patiently(address, 129, forty)).code == 35
+        assert (await host.patiently(address, 129, forty)).code == 0
+        await asyncio.sleep(10)
+        assert plant.device["variables/position_request"] == 40
+
+
+@virtual_time
+async def test_a_stop_that_is_asked_again_after_its_release_stays(tmp_path):
+    async with bench(tmp_path) as plant, serving(plant.gateway, role="operator") as desk:
+        host, address = await desk.host(), plant.device.long_address
+        for word in (STOP, OPEN):
+            await host.once(address, 129, word_request(word))
+        assert (await host.patiently(address, 129, word_request(STOP))).code == 0
+        await asyncio.sleep(20)
+        assert words(plant)[-1] == STOP
+
+
+@virtual_time
+async def test_the_devices_own_error_code_reaches_the_host(tmp_path):
+    async with bench(tmp_path, {"PT": "transmitter"}, include=["range"]) as plant:
+        async with serving(plant.gateway, role="engineer") as desk:
+            await plant.good("range/upper")
+            data = bytes((plant["range/unit"].value,)) + bytes.fromhex("7149F2CA 00000000")
+            code = (await (await desk.host()).patiently(plant.device.long_address, 35, data)).code
+        assert code == plant.device.execute(35, data)[0] > 8
+
+
+@virtual_time
+async def test_another_types_password_code_masks_nothing(tmp_path):
+    async with bench(tmp_path, {"XV": ICON}, profile="generic", include=["*/pv"]) as plant:
+        async with serving(plant.gateway, role="service") as desk:
+            reply = await (await desk.host()).patiently(plant.device.long_address, 130, b"\6")
+        assert (reply.code, reply.data) == plant.device.execute(130, b"\6") and any(reply.data[1:])
 
 
 @pytest.mark.parametrize("kind", [ICON, ICON_1])
@@ -137,8 +241,10 @@ async def test_a_raw_word_sets_esd_and_never_clears_it(tmp_path, kind):
         host, address = await desk.host(), plant.device.long_address
         reply = await host.patiently(address, 129, word_request(ESD))
         assert (reply.code, reply.data, set(words(plant)), plant.device.esd) == (0, word_request(ESD), {ESD}, True)
-        for word in (0, OPEN, STOP):
+        for word in (0, OPEN):
             assert (await host.patiently(address, 129, word_request(word))).code == DENIED
+        reply = await host.patiently(address, 129, word_request(STOP))
+        assert (reply.code, reply.data) == (8, word_request(ESD | STOP))
         assert all(word & ESD for word in words(plant)) and plant.device.esd
         assert words(plant)[-1] == ESD | STOP
 
@@ -146,8 +252,9 @@ async def test_a_raw_word_sets_esd_and_never_clears_it(tmp_path, kind):
 @virtual_time
 async def test_a_trip_in_a_word_goes_out_whatever_else_the_word_has(tmp_path):
     async with bench(tmp_path) as plant, serving(plant.gateway, role="operator") as desk:
-        await (await desk.host()).patiently(plant.device.long_address, 129, word_request(ESD | OPEN | 1 << 30))
-        assert words(plant) == [ESD]
+        host = await desk.host()
+        reply = await host.patiently(plant.device.long_address, 129, word_request(ESD | OPEN | 1 << 30))
+        assert (words(plant), reply.code, reply.data) == ([ESD], 8, word_request(ESD))
 
 
 @virtual_time
@@ -228,4 +335,15 @@ async def test_a_flood_of_refusals_is_counted_and_keeps_no_trip_out(tmp_path):
                 bytes.fromhex("0100 0300 0000 0016") + closed(request(address, 129, bytes((3, 66, number, 0, 0))))
             )
         assert (await host.patiently(address, 129, word_request(ESD))).code == 0
+        assert len(await trail(tmp_path)) < 800
+
+
+@virtual_time
+async def test_a_flood_of_trips_neither_fills_the_trail_nor_keeps_a_neighbours_trip_out(tmp_path):
+    async with bench(tmp_path, {"A": ICON, "B": ICON}) as plant, serving(plant.gateway, role="operator") as desk:
+        host, (first, second) = await desk.host(), plant.devices.values()
+        for number in range(3000):
+            await host.once(first.long_address, 129, word_request(ESD | number << 16))
+        assert (await host.once(second.long_address, 129, word_request(ESD))).code == 33
+        await until(lambda: first.esd and second.esd, 5)
         assert len(await trail(tmp_path)) < 800

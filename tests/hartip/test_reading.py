@@ -198,6 +198,13 @@ async def test_a_second_bridge_shows_the_same_points(tmp_path):
             await asyncio.sleep(200)
             for name in devices:
                 assert shown(second, name) == shown(first.gateway, name)
+            # The first renews nothing for a while, and still has the position as current.
+            first.gateway.device("XV-1").plan.was_delayed(10, first.gateway.loops["XV-1"].now())
+            await asyncio.sleep(5)
+            first.gateway.loops["XV-1"].scheduler.polling = False
+            for _ in range(20):
+                await asyncio.sleep(1)
+                assert second.table.devices["XV-1"]["variables/position"].quality.is_good
             assert (await second.call("XV-1", "esd", {"active": True}, site.caller())).status.is_good
             assert devices["XV-1"].esd
         finally:

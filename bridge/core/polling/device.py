@@ -387,6 +387,7 @@ class Device:
         plan, listens = self._new_plan(None), self.loop.settings.listen_only
         item = plan.item(ADDITIONAL_STATUS)
         is_read = item.lane is not Lane.UNPOLLED if item else self.layout.profile.is_explored
-        may_be_cached = self.is_wireless or self.is_behind_gateway
-        cache = CacheWatch(self.is_behind_gateway, awaits_status=may_be_cached and is_read and not listens)
+        server = self.loop.server if self.is_behind_gateway else None
+        may_be_old = server is not None and not subdevices.vouches_for_its_cache(server)
+        cache = CacheWatch(may_be_old, awaits_status=(self.is_wireless or may_be_old) and is_read and not listens)
         self.readings = Readings(self.points, plan, listens, cache if self.layout.shape.hart_revision >= 7 else None)

@@ -92,7 +92,7 @@ class Attempts:
             what = message or f"{record.device}: {record.path} done"
             level = logging.WARNING if message else logging.INFO
             log.log(level, "%s (asked by %s over %s)", what, quote(record.user), record.face)
-        return Outcome(status, message, value)
+        return Outcome(status, message, value, refusal.answer if refusal else None)
 
 
 def _tame(text: str) -> str:

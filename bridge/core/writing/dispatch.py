@@ -91,7 +91,7 @@ class Dispatch:
         if streak.is_cyclic and self._is_settled(ask, streak):
             return None
         if (refusal := streak.standing_refusal(now)) and self.turns.queue.is_clear_for(intent):
-            raise Refusal(refusal.status, refusal.message)
+            raise Refusal(refusal.status, refusal.message, refusal.answer)
         lane = self._lane(ask.order, streak)
         # A trip that has been tried in vain must not keep a closing loop open with every scan.
         if closing and (lane >= Lane.ORDINARY or streak.failures):

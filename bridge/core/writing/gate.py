@@ -6,6 +6,7 @@ import math
 import time
 from collections.abc import Awaitable, Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 from bridge.core.points.quality import Status
 from bridge.core.polling.device import Device
@@ -19,6 +20,7 @@ from bridge.core.writing.dispatch import STOPPING, Ask, Dispatch, value_in
 from bridge.core.writing.outcome import Caller, Outcome, Progress, Refusal
 from bridge.core.writing.queueing.intent import Kind
 from bridge.core.writing.steps.command import Command
+from bridge.profiles.model import Point
 
 __all__ = ["ACTIONS", "MAX_WAIT", "Gate"]
 
@@ -55,16 +57,36 @@ class Gate:
         self._reopened = asyncio.Event()
 
     async def write(self, name: str, path: str, value: object, caller: Caller, expires: float | None = None) -> Outcome:
+        return await self._write(name, path, value, caller, expires, find_point)
+
+    async def trip(self, name: str, bit: Point, caller: Caller, expires: float | None) -> Outcome:
+        """Sets it even if the configuration does not show it, as its action would."""
+
+        def find(device: Device, path: str) -> Point:
+            return device.layout.all_by_path.get(path) or find_point(device, path)
+
+        return await self._write(name, bit.path, True, caller, expires, find)
+
+    async def _write(
+        self,
+        name: str,
+        path: str,
+        value: object,
+        caller: Caller,
+        expires: float | None,
+        find: Callable[[Device, str], Point],
+    ) -> Outcome:
         # Until the path is known, the value may be a password that was sent to a misspelt one.
         record = new_record(caller, name, path)
         try:
             device = self._device(name)
-            point = find_point(device, path)
+            point = find(device, path)
             record = replace(record, old=value_in(device, point), new=SECRET if point.secret else plain(value))
             order = order_write(device, point, value, caller)
         except Refusal as refusal:
             return self._attempts.finish(record, refusal)
-        return await self._submit(device, order, caller, record, expires, lambda: self.write(name, path, value, caller))
+        again = partial(self._write, name, path, value, caller, None, find)
+        return await self._submit(device, order, caller, record, expires, again)
 
     async def call(
         self,
@@ -113,9 +135,13 @@ class Gate:
         self._attempts.note(replace(new_record(caller, name, path), status=status, message=message[:500]))
         return Outcome(status, message)
 
+    def addressee(self, name: str) -> Device | None:
+        """The device that a command for this name would go to, in the middle of a reload too."""
+        return self._leaving.get(name) or self._find(name)
+
     def is_urgent(self, name: str, path: str) -> bool:
         """Whether some value of this point or action is a trip."""
-        device = self._leaving.get(name) or self._find(name)
+        device = self.addressee(name)
         if device is None:
             return False
         layout = device.layout
@@ -180,7 +206,7 @@ class Gate:
         return [dispatch for dispatch in found if dispatch]
 
     def _device(self, name: str) -> Device:
-        device = self._leaving.get(name) or self._find(name)
+        device = self.addressee(name)
         if device is None:
             raise Refusal(Status.BadNodeIdUnknown, "there is no device of this name")
         return device

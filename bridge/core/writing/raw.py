@@ -2,7 +2,7 @@
 
 import asyncio
 import math
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Coroutine, Mapping
 from dataclasses import fields
 from functools import partial
 from typing import Any
@@ -22,8 +22,8 @@ from bridge.core.writing.steps.command import Command, accepted
 from bridge.hart.frame import Frame
 from bridge.profiles.checking import coerce
 from bridge.profiles.codecs import Value
-from bridge.profiles.model import Action, Argument, Point, Role, Spec, Step
-from bridge.profiles.raw_commands import Meaning, bytes_before_secret, meaning_of, selector
+from bridge.profiles.model import Action, Argument, Point, Profile, Role, Spec, Step
+from bridge.profiles.raw_commands import PASSWORD_READ, Meaning, bytes_before_secret, meaning_of, reads_secret, selector
 from bridge.profiles.standard import ADDITIONAL_STATUS
 
 COMMANDS = "commands/"
@@ -33,39 +33,56 @@ READ_SHARE, _READ_SAVINGS = 0.25, 3.0
 _INTRODUCTIONS, _INTRODUCTION_LIFE = (1, 3, 12, 13, 20), 900.0
 """A host lists a device with these, and has 2 s of patience. Once in so many seconds, each waits for no share."""
 _USUAL_REPLY = 24
+NOT_ALL_OF_IT = 8
+"""HART's warning that the device has another value than was asked for, which the reply then holds."""
+
+Write = Callable[[str, str, object, Caller, float | None], Coroutine[None, None, Outcome]]
 
 
 class RawCommands:
-    def __init__(self, find: Callable[[str], Device | None], gate: Gate) -> None:
-        self._find, self._gate = find, gate
+    def __init__(self, gate: Gate, write: Write) -> None:
+        """`write` is that of the faces, which takes note of heartbeats."""
+        self._gate, self._write_point = gate, write
         self._shares: WeakKeyDictionary[HomeLoop, tuple[asyncio.Lock, TimeShare]] = WeakKeyDictionary()
         self._introduced: WeakKeyDictionary[Device, dict[int, float]] = WeakKeyDictionary()
 
-    async def send(self, name: str, number: int, data: bytes, caller: Caller, expires: float | None = None) -> Outcome:
-        """With a reply, the outcome's value has its `response_code`, `device_status` and `data` in hex."""
-        path, device = f"{COMMANDS}{number}", self._find(name)
+    async def send(
+        self,
+        name: str,
+        number: int,
+        data: bytes,
+        caller: Caller,
+        expires: float | None = None,
+        *,
+        only_trips: bool = False,
+    ) -> Outcome:
+        """With a reply, the outcome's value has its `response_code`, `device_status` and `data` in hex.
+
+        `only_trips` is for a caller who is over a limit: nothing else in its command word is written.
+        """
+        path, device = f"{COMMANDS}{number}", self._gate.addressee(name)
         meaning = meaning_of(device.layout, number, data) if device else Meaning(Role.SERVICE)
         # Its path says what it is about, and keeps a password's bytes out of the trail.
         path = next(iter(meaning.values)).path if len(meaning.values) == 1 else path
         try:
             if device is None:
                 raise Refusal(Status.BadNodeIdUnknown, "there is no device of this name")
-            _check(device, meaning, number, data, caller)
+            _check(device, PASSWORD_READ if reads_secret(_kin(device), number, data) else meaning, number, data, caller)
         except Refusal as refusal:
             return self._gate.refuse(name, path, caller, refusal.status, f"{name}: {path} refused: {refusal}")
         if meaning.is_read:
             return await self._read(device, number, data, caller)
         if not (meaning.values or (meaning.action and len(meaning.action.steps) == 1)):
             return await self._send_once(device, meaning, number, data, caller, expires)
+        if meaning.trips:
+            return await self._trip(device, meaning, path, data, caller, expires, only_trips)
         if meaning.action:
             outcome = await self._gate.call(name, meaning.action.key, meaning.arguments, caller, expires)
         else:
             outcome = await self._write(device, meaning, path, caller, expires)
         if secret := next((point for point in meaning.values if point.secret), None):
             data = selector(secret).ljust(len(data), b"\0")
-        # The device has these values, and a write's reply repeats them.
-        reply = _reply(0, int(device.points["status/device"].value or 0), data) if outcome.status.is_good else None
-        return Outcome(outcome.status, outcome.message, reply)
+        return _answered(device, outcome, number, data)
 
     async def _read(self, device: Device, number: int, data: bytes, caller: Caller) -> Outcome:
         command, reply = Command(device, Priority.COMMAND, device.loop.now() + MAX_WAIT), None
@@ -109,25 +126,49 @@ class RawCommands:
     async def _write(
         self, device: Device, meaning: Meaning, path: str, caller: Caller, expires: float | None
     ) -> Outcome:
+        if len(values := meaning.values) == 1:
+            return await self._write_point(device.name, path, next(iter(values.values())), caller, expires)
+        values = {point: value for point, value in values.items() if not _is_odd_but_kept(device, point, value)}
+        action, given = _record_write(values), {f"v{n}": value for n, value in enumerate(values.values())}
+        shown = {point.path: plain(value) for point, value in values.items()}
+        make = partial(order_call, device, action, given, caller, None)
+        return await self._gate.order(device, path, shown, caller, make, expires)
+
+    async def _trip(
+        self,
+        device: Device,
+        meaning: Meaning,
+        path: str,
+        data: bytes,
+        caller: Caller,
+        expires: float | None,
+        only_trips: bool,
+    ) -> Outcome:
         """A trip in a word goes by itself and first. The word follows, and never changes a protected bit."""
-        gate, name, values = self._gate, device.name, meaning.values
-        asks = [gate.write(name, bit.path, True, caller, expires) for bit in meaning.trips]
-        if len(values) == 1:
-            asks.append(gate.write(name, path, next(iter(values.values())), caller, expires))
-        else:
-            values = {point: value for point, value in values.items() if not _is_odd_but_kept(device, point, value)}
-            action, given = _record_write(values), {f"v{n}": value for n, value in enumerate(values.values())}
-            shown = {point.path: plain(value) for point, value in values.items()}
-            make = partial(order_call, device, action, given, caller, None)
-            asks.append(gate.order(device, path, shown, caller, make, expires))
-        outcomes = await asyncio.gather(*asks) if meaning.trips else [await asks[0]]  # a task would lose its place
-        return next((outcome for outcome in outcomes if not outcome.status.is_good), outcomes[-1])
+        name, word = device.name, meaning.trips[0].word
+        asks = [self._gate.trip(name, bit, caller, expires) for bit in meaning.trips]
+        asks += [] if only_trips else [self._write(device, meaning, path, caller, expires)]
+        outcomes = await asyncio.shield(asyncio.gather(*asks))
+        failed = [outcome for outcome in outcomes if not outcome.status.is_good]
+        failed += [Outcome(Status.BadTooManyOperations, "there are too many commands")] * only_trips
+        done = [bit.path for bit, outcome in zip(meaning.trips, outcomes, strict=False) if outcome.status.is_good]
+        assert word and word.codec and word.write
+        if not (failed and done):
+            return _answered(device, (failed or outcomes)[0], word.write.command, data)
+        # An error code would say that nothing has happened.
+        device = self._gate.addressee(name) or device
+        has = device.points.reading(word).value if word.readable else device.memory.words.get(word.path)
+        if has == meaning.values[word]:
+            return _answered(device, outcomes[0], word.write.command, data)
+        held = data.replace(word.codec.encode(meaning.values[word]), word.codec.encode(has or 0))
+        message = f"{name}: {' and '.join(done)} is set, but not the rest of the word. {failed[0].message}"
+        return Outcome(failed[0].status, message, _reply(NOT_ALL_OF_IT, _status_of(device), held))
 
     async def _send_once(
         self, device: Device, meaning: Meaning, number: int, data: bytes, caller: Caller, expires: float | None
     ) -> Outcome:
         replies: list[Frame] = []
-        action, shown = meaning.action, bytes_before_secret(device.loop.library.profiles.values(), number, data)
+        action, shown = meaning.action, bytes_before_secret(_kin(device), number, data)
 
         async def work(command: Command) -> None:
             await conditions.require(command, action.require if action else (), None)
@@ -157,6 +198,24 @@ def _check(device: Device, meaning: Meaning, number: int, data: bytes, caller: C
         if unit != own:
             why = f"its value is in {unit or 'no unit'}, and {point.path} in {own or 'one that has not been read yet'}"
             raise Refusal(Status.BadInvalidArgument, why)
+
+
+def _kin(device: Device) -> list[Profile]:
+    """The profiles of its type. It keeps their passwords though it is served as generic, or is another revision."""
+    start = (device.long_address or b"")[:2]
+    return [profile for profile in device.loop.library.profiles.values() if profile.address_start == start]
+
+
+def _answered(device: Device, outcome: Outcome, number: int, data: bytes) -> Outcome:
+    """With the reply that the command would have got. The device has these values, and a write's reply repeats them."""
+    reply = _reply(0, _status_of(device), data) if outcome.status.is_good else None
+    if outcome.answer and outcome.answer[0] == number:
+        reply = _reply(outcome.answer[1], _status_of(device), b"")
+    return Outcome(outcome.status, outcome.message, reply)
+
+
+def _status_of(device: Device) -> int:
+    return int(device.points["status/device"].value or 0)
 
 
 def _echo(device: Device, number: int, data: bytes) -> bytes:

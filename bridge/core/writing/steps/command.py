@@ -416,7 +416,7 @@ def accepted(reply: Frame) -> bytes:
         code = reply.response_code
         status, meaning = _OWN_ERRORS.get((reply.command, code), (_ERRORS.get(code, Status.BadRequestNotAllowed), ""))
         answer = f"response code {code} ({meaning})" if meaning else describe_response(code)
-        raise Refusal(status, f"the device answers Command {reply.command} with {answer}")
+        raise Refusal(status, f"the device answers Command {reply.command} with {answer}", (reply.command, code))
     return reply.data
 
 
