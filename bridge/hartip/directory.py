@@ -19,6 +19,7 @@ from bridge.hart.values import decode_text, pack_ascii, unpack_ascii
 
 MAX_DELAYED = 64
 """Delayed responses under way for one session."""
+BY_TAG = (11, 21)
 _LIST_LIFE = 0.25
 _POLL, _CHANNEL_COUNTS, _DEVICE_COUNTS = 75, 85, 86
 _NOBODY_THERE = 9
@@ -62,8 +63,10 @@ class Directory:
         names = [entry.device.name for entry in found if channel in (None, entry.channel)]
         # A device that is known only from before still gets a trip, for which the gate looks for it.
         device = self._gateway.addressee(names[0]) if len(names) == 1 else None
-        is_addressed = len(request.address) == 1 or request.address == BROADCAST
-        return device if device and (is_addressed or device.long_address == request.address) else None
+        if device is None or (request.command in BY_TAG and not _has_tag(device, request)):
+            return None  # it would not answer, and be taken for silent
+        is_looked_up = len(request.address) == 1 or request.address == BROADCAST
+        return device if is_looked_up or device.long_address == request.address else None
 
     def unnamed(self, request: Frame) -> Device | None:
         """The device that this Command 84 is about, if it is online and its long tag has yet to be read."""

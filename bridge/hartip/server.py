@@ -12,14 +12,14 @@ from bridge.core.tasks import Tasks
 from bridge.core.writing.outcome import Caller
 from bridge.core.writing.raw import MAX_DATA
 from bridge.hart import commands, io_system, status, subdevices
-from bridge.hart.frame import BROADCAST, Frame, Kind
+from bridge.hart.frame import Frame, Kind
 from bridge.hart.hartip import SUBSCRIBE, Message, MessageId
 from bridge.hart.hartip_sessions import Answer, Peer, SessionServer
 from bridge.hart.io_system import reply_to
 from bridge.hart.status import Response
 from bridge.hartip.cache import ReplyCache
 from bridge.hartip.delayed import DelayedResponses, Result
-from bridge.hartip.directory import Directory, naming
+from bridge.hartip.directory import BY_TAG, Directory, naming
 from bridge.hartip.settings import HartIpSettings
 from bridge.profiles.raw_commands import Meaning, meaning_of
 from bridge.profiles.standard import ADDITIONAL_STATUS
@@ -130,7 +130,7 @@ class Server(SessionServer):
             return
         session, data = self._session(peer), request.data
         # The tag has found the device, and the reply is that of Command 0.
-        command = 0 if request.address == BROADCAST else request.command
+        command = 0 if request.command in BY_TAG else request.command
 
         def finish(result: Result) -> None:
             room = MAX_DATA - 2 * (request.command > 0xFF)

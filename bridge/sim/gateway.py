@@ -5,10 +5,11 @@ from dataclasses import replace
 from bridge.hart import io_system
 from bridge.hart.commands import VARIABLE_COMMANDS, ReplyError, read_identity
 from bridge.hart.frame import BROADCAST, Frame, Kind, Master
-from bridge.hart.io_system import CHANNELS, INVALID_CHANNEL, IO_SYSTEM, NO_MANUFACTURER
+from bridge.hart.io_system import CHANNELS, INVALID_CHANNEL, IO_SYSTEM
 from bridge.hart.io_system import reply_to as reply_to
 from bridge.hart.status import COLD_START, MORE_STATUS, Response
 from bridge.hart.subdevices import (
+    NO_MANUFACTURER,
     READ_CAPABILITIES,
     READ_SUBDEVICE,
     SEND_TO_SUBDEVICE,

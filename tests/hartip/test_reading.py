@@ -49,6 +49,26 @@ async def test_a_host_with_two_seconds_of_patience_lists_and_reads_a_busy_loop(t
         assert plant.loop.pace.default_stretch > 1
 
 
+@virtual_time
+async def test_it_reads_a_crowded_loop_that_has_just_started_and_leaves_no_reading_stale(tmp_path):
+    async with controlled(tmp_path, 12, "transmitter", settle=10) as (plant, dcs), serving(plant.gateway) as desk:
+        host = await desk.host()
+        found = await host.subdevices()
+        codes = [(await host.ask(at, n, channel=0)).code for _, at, _ in found for n in (0, 1, 3, 13, 20)]
+        assert (codes, dcs.gone_stale) == ([0] * 60, set())
+
+
+@virtual_time
+async def test_a_wrong_tag_gets_no_answer_and_costs_the_device_nothing(tmp_path):
+    async with bench(tmp_path, include=["identity"]) as plant, serving(plant.gateway) as desk:
+        host, tag = await desk.host(), (await plant.good("identity/long_tag")).encode().ljust(32, b"\0")
+        for address in (bytes(5), plant.device.long_address):
+            assert (await host.once(address, 21, tag)).data[9:12] == plant.device.long_address[2:]
+            with pytest.raises(TimeoutError):
+                await host.once(address, 21, b"?" * 32)
+        assert plant.line.requests(21) == []
+
+
 @pytest.mark.parametrize("kind", [ICON, ICON_1, IMVS, FSM, "transmitter"])
 @virtual_time
 async def test_the_cache_answers_at_once_what_the_device_would(tmp_path, kind):

@@ -95,6 +95,8 @@ class Job:
     """How much of it does the work of a poll."""
     is_in_conflict: bool = False
     """Another delayed response was in its way."""
+    alternates: bool = False
+    """A command that lets no two polls go ahead of it, since its caller has little patience."""
 
     @property
     def characters(self) -> int:

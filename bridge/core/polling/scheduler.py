@@ -223,6 +223,8 @@ class Scheduler:
             return queued
         command = queued if queued and queued.priority is Priority.COMMAND else None
         if not (command and command.rank[0] == PRESSING[0]):
+            if command and self._last is not Priority.COMMAND and (due := [job for job in ready if job.alternates]):
+                return due[0]
             part = _LAST_MOMENT if command and self._is_free(command) else _AGEING
             if (
                 first := self._rescue(now, _LAST_MOMENT)

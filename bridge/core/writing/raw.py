@@ -91,7 +91,7 @@ class RawCommands:
         ask = partial(command.ask, number, data, _USUAL_REPLY, _echo(device, number, data))
         try:
             if self._is_introduction(device, number):
-                reply = await ask(as_poll=True)
+                reply = await ask(alternates=True)
             else:
                 reply = await self._in_its_share(command, caller, ask)
             accepted(reply)

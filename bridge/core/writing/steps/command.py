@@ -199,12 +199,16 @@ class Command:
             self.is_tidying = before
 
     async def ask(
-        self, command: int, data: bytes = b"", reply_length: int = 24, echo: bytes | None = None, as_poll: bool = False
+        self,
+        command: int,
+        data: bytes = b"",
+        reply_length: int = 24,
+        echo: bytes | None = None,
+        alternates: bool = False,
     ) -> Frame:
-        """A request that only reads. The reply may be an error. One that does a poll's work needs no credit."""
+        """A request that only reads. The reply may be an error."""
         request = self.device.request(command, data, data if echo is None else echo)
-        job = Job(request, self.priority, self.device, reply_length=reply_length)
-        job.polled_characters = job.characters if as_poll else 0
+        job = Job(request, self.priority, self.device, reply_length=reply_length, alternates=alternates)
         return await self._perform(job)
 
     async def ask_address(self, polling_address: int) -> Frame:
