@@ -1,6 +1,7 @@
 """What a host finds, what it reads from the cache, and what its other reads cost the loop."""
 
 import asyncio
+import itertools
 import struct
 
 import pytest
@@ -144,6 +145,18 @@ async def test_a_flood_of_reads_delays_no_trip_leaves_no_reading_stale_and_starv
             task.cancel()
         assert dcs.gone_stale == set()
         assert 32 in answered and 20 < len(plant.line.requests(54)) < 80
+
+
+@pytest.mark.parametrize(("count", "kind", "after"), [(1, ICON, 3), (2, "transmitter", 15)])
+@virtual_time
+async def test_hosts_that_ask_for_everything_at_the_start_leave_no_reading_stale(tmp_path, count, kind, after):
+    async with controlled(tmp_path, count, kind, settle=after) as (plant, dcs), serving(plant.gateway) as desk:
+        hosts = [await desk.host() for _ in range(3)]
+        for _ in range(100):
+            for host, device, command in itertools.product(hosts, plant.devices.values(), (1, 3, 12, 13, 20, 15, 54)):
+                await host.once(device.long_address, command, b"\1" * (command == 54))
+            await asyncio.sleep(0.5)
+        assert dcs.gone_stale == set() and plant.line.requests(54)
 
 
 @virtual_time

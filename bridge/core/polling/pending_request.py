@@ -95,8 +95,10 @@ class Job:
     """How much of it does the work of a poll."""
     is_in_conflict: bool = False
     """Another delayed response was in its way."""
+    is_for_host: bool = False
+    """A read for somebody else. Unlike a write, it has no read-back that would bring the fast points along."""
     alternates: bool = False
-    """A command that lets no two polls go ahead of it, since its caller has little patience."""
+    """Its host has little patience, so a second poll goes ahead of it only to keep a reading from going stale."""
 
     @property
     def characters(self) -> int:

@@ -224,8 +224,8 @@ class Scheduler:
         command = queued if queued and queued.priority is Priority.COMMAND else None
         if not (command and command.rank[0] == PRESSING[0]):
             if command and self._last is not Priority.COMMAND and (due := [job for job in ready if job.alternates]):
-                return due[0]
-            part = _LAST_MOMENT if command and self._is_free(command) else _AGEING
+                return self._rescue(now, _AGEING, within=2 * self.pace.cost(_FULL_REQUEST)) or due[0]
+            part = _LAST_MOMENT if command and self._is_free(command) and not command.is_for_host else _AGEING
             if (
                 first := self._rescue(now, _LAST_MOMENT)
                 or self._not_to_starve(ready, bool(command))
@@ -247,7 +247,7 @@ class Scheduler:
         """Whether it need not wait for credit. A read-back that does a poll's work takes nothing from the polls."""
         return self._share.has_credit or command.rank[0] == PRESSING[0] or command.polled_characters > 0
 
-    def _rescue(self, now: float, part: float) -> Job | None:
+    def _rescue(self, now: float, part: float, within: float = math.inf) -> Job | None:
         """The poll for a reading that is about to go stale, because commands or favoured polls have had its turn."""
         catches_up = now - self._commanded_at <= _CATCHING_UP * self.pace.stretch
         if not (self.polling and (catches_up or (self._is_behind and part <= _LAST_MOMENT))):
@@ -256,19 +256,21 @@ class Scheduler:
         found = [(late, device) for device in free if (late := device.plan.nearly_overdue(now, part))]
         if not found:
             return None
-        (_, group, key), device = min(found, key=lambda pair: pair[0][0])
+        (limit, group, key), device = min(found, key=lambda pair: pair[0][0])
+        if limit - now > within:
+            return None
         return device.job_for(device.plan.next_poll(group, now, key), Priority.POLL)
 
     def _before_command(self, command: Job, ready: list[Job], polls: _Polls, now: float) -> Job | None:
         """What must not wait any longer, so that a stream of commands leaves no reading to go stale."""
         fast, polls.eager = polls.fast, None
-        period = fast.device.plan.period(fast.group) if fast else 0.0
+        period = fast.device.plan.period(fast.group) if fast and not command.is_for_host else 0.0
         late = fast and now > fast.due + period
         if fast and late and self._last is Priority.COMMAND and not command.is_repeat:
             return self._fast_poll(fast, now)
         if self._is_free(command):
             return None
-        if fast and now < fast.due + _PATIENT * period:
+        if fast and period and now < fast.due + _PATIENT * period:
             polls.fast = None
         if now < self._background_at + _BACKGROUND_PAUSE:
             ready, polls.background = [job for job in ready if job.priority is not Priority.BACKGROUND], None

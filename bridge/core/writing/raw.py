@@ -32,7 +32,6 @@ READ_SHARE, _READ_SAVINGS = 0.25, 3.0
 """Of a loop's time, and the seconds that can be saved up. It is less than commands get, so they keep some."""
 _INTRODUCTIONS, _INTRODUCTION_LIFE = (1, 3, 12, 13, 20), 900.0
 """A host lists a device with these, and has 2 s of patience. Once in so many seconds, each waits for no share."""
-_USUAL_REPLY = 24
 NOT_ALL_OF_IT = 8
 """HART's warning that the device has another value than was asked for, which the reply then holds."""
 
@@ -88,8 +87,9 @@ class RawCommands:
         command, reply = Command(device, Priority.COMMAND, device.loop.now() + MAX_WAIT), None
         # Command 48 with data would clear the bridge's own "more status" bit.
         data = b"" if number == ADDITIONAL_STATUS.command else data
-        ask = partial(command.ask, number, data, _USUAL_REPLY, _echo(device, number, data))
+        ask = partial(command.ask_for_host, number, data, _echo(device, number, data))
         try:
+            command.check()
             if self._is_introduction(device, number):
                 reply = await ask(alternates=True)
             else:
@@ -117,11 +117,9 @@ class RawCommands:
             command.check()
             command.deadline, command.since = math.inf, loop.now()
             try:
-                reply = await ask()
+                return await ask()
             finally:
                 share.spend(command.line_seconds)
-            share.spend((len(reply.data) - _USUAL_REPLY) * loop.pace.character_time)
-            return reply
 
     async def _write(
         self, device: Device, meaning: Meaning, path: str, caller: Caller, expires: float | None

@@ -198,18 +198,17 @@ class Command:
         finally:
             self.is_tidying = before
 
-    async def ask(
-        self,
-        command: int,
-        data: bytes = b"",
-        reply_length: int = 24,
-        echo: bytes | None = None,
-        alternates: bool = False,
-    ) -> Frame:
+    async def ask(self, command: int, data: bytes = b"", reply_length: int = 24, echo: bytes | None = None) -> Frame:
         """A request that only reads. The reply may be an error."""
         request = self.device.request(command, data, data if echo is None else echo)
-        job = Job(request, self.priority, self.device, reply_length=reply_length, alternates=alternates)
-        return await self._perform(job)
+        return await self._perform(Job(request, self.priority, self.device, reply_length=reply_length))
+
+    async def ask_for_host(self, command: int, data: bytes, echo: bytes, alternates: bool = False) -> Frame:
+        request = self.device.request(command, data, echo)
+        job = Job(request, self.priority, self.device, is_for_host=True, alternates=alternates)
+        reply = await self._perform(job)
+        self.line_seconds += (len(reply.data) - job.reply_length) * self.device.loop.pace.character_time
+        return reply
 
     async def ask_address(self, polling_address: int) -> Frame:
         """One Command 0 to whoever is there. Raises NoAnswer, and that says nothing of our own device."""
