@@ -228,7 +228,9 @@ class Service:
 
     async def _change_faces(self, old: Config, new: Config) -> None:
         for name in [name for name in self.faces if getattr(old, name, None) != getattr(new, name, None)]:
-            await self._stop_face(name)
+            adopt, settings = getattr(self.faces[name], "adopt", None), getattr(new, name, None)
+            if not (adopt and settings and adopt(settings)):
+                await self._stop_face(name)
         for name, make in self._wanted_faces(new):
             if name not in self.faces:
                 await self._start_face(name, make())

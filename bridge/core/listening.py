@@ -114,7 +114,7 @@ class Door:
         self.refused = 0
         self.clients: dict[Client, asyncio.Task[None]] = {}
         self._name, self._settings, self._serve = name, settings, serve
-        self._most = settings.max_sessions + spare
+        self._spare = spare
         self._networks = [ipaddress.ip_network(network) for network in settings.allow]
         self._server: asyncio.Server | None = None
         self._left_behind: list[Allowance] = []
@@ -125,6 +125,18 @@ class Door:
     def where(self) -> str:
         address = self._settings.address
         return f"[{address}]:{self.port}" if address.version == 6 else f"{address}:{self.port}"
+
+    def adopt(self, settings: ListenSettings) -> bool:
+        """Takes other settings without closing, if they are for the same port."""
+        if settings.listen != self._settings.listen:
+            return False
+        self._settings, self._networks = settings, [ipaddress.ip_network(network) for network in settings.allow]
+        self._left_behind.clear()
+        for client in list(self.clients):
+            client.allowance = settings.allowance()
+            if not self.admits(client.host):
+                self.drop(client)
+        return True
 
     def bind(self, kind: socket.SocketKind) -> socket.socket:
         """Raises StartError."""
@@ -183,7 +195,7 @@ class Door:
             writer.transport.abort()
 
     def _makes_room(self, host: str) -> bool:
-        if len(self.clients) >= self._most:
+        if len(self.clients) >= self._settings.max_sessions + self._spare:
             idlest = min(self.clients, key=lambda client: client.heard_at)
             if asyncio.get_running_loop().time() - idlest.heard_at < _IDLE_ENOUGH:
                 self.turn_away(host, '"max_sessions" are in use')

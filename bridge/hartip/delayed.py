@@ -5,7 +5,7 @@ import contextlib
 import math
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from bridge.core.gateway import Gateway
@@ -27,7 +27,9 @@ PATIENCE = 5.0
 _READ_LIFE, _TRIP_LIFE, _WRITE_LIFE = 5.0, 2.5, 60.0
 """Seconds for which a result waits to be fetched. After that, the same request is a new one."""
 _SECOND_COPY = 10.0
-"""Seconds in which the datagram that has fetched a write's result may come again, because that was lost."""
+"""Seconds after a write's result has been fetched, in which one of its datagrams may come again, or late."""
+_MOST_KEPT = 1024
+"""Requests under way and results that wait, together."""
 _CODES = {
     Status.BadNotWritable: Response.WRITE_PROTECTED,
     Status.BadOutOfRange: Response.TOO_LARGE,
@@ -66,8 +68,8 @@ class _Request:
     """Of what it is about, when it ended."""
     is_overtaken: bool = False
     """The host has since asked for another value of the same point."""
-    fetched_by: int | None = None
-    """The sequence number of a datagram."""
+    sequences: set[int] = field(default_factory=set)
+    """Of the datagrams that have asked for it."""
 
 
 _Key = tuple[str, bytes | None, int, bytes]
@@ -81,28 +83,33 @@ class DelayedResponses:
         self._loop = asyncio.get_running_loop()
         self._requests: dict[_Key, _Request] = {}
         self._fetched: dict[_Key, _Request] = {}
+        self._reads: set[asyncio.Task[None]] = set()
         self._reading: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
         """By loop. A session has one read at a time in a loop's queue, so the sessions take turns."""
 
     def follow_up(self, device: Device, command: int, data: bytes, sequence: int | None) -> Result | None:
         """None unless this repeats a request that is under way, or whose result waits. A datagram has a `sequence`."""
         key, now = (device.name, device.long_address, command, data), self._loop.time()
-        copied = self._fetched.pop(key, None)
-        request = self._requests.get(key) or (copied if copied and copied.fetched_by == sequence else None)
+        if (copied := self._fetched.get(key)) and sequence in copied.sequences and now <= copied.lapses_at:
+            return _vouched_for(copied, device, now)
+        request = self._requests.get(key)
         if request is None or now > request.lapses_at or (request.is_overtaken and request.meaning.trips):
             return None
+        request.sequences |= _numbers(sequence)
         if request.result is None:
             request.asked_at = now
             return Result(Response.DELAYED_RUNNING)
-        self._hand_over(key, request, sequence)
-        meaning = request.meaning
-        if request.state == _state(device, meaning) and not request.is_overtaken:
-            return request.result
-        if meaning.is_read or meaning.trips:
+        is_made_again = request.meaning.is_read or request.meaning.trips
+        if is_made_again and request.state != _state(device, request.meaning):
             return None
-        # It may be a new request, and then the old success would be a lie. But it may not, and must not act twice.
-        is_in_doubt = meaning.values or now - request.asked_at > PATIENCE
-        return Result(Response.DELAYED_DEAD) if is_in_doubt and not request.result.code else request.result
+        self._hand_over(key, request)
+        return _vouched_for(request, device, now)
+
+    def close(self) -> None:
+        """Its writes see for themselves that the host has left."""
+        self.is_closed = True
+        for task in self._reads:
+            task.cancel()
 
     def forget_fetched(self) -> None:
         self._fetched.clear()
@@ -119,14 +126,19 @@ class DelayedResponses:
     ) -> None:
         now, key = self._loop.time(), (device.name, device.long_address, command, data)
         self._requests = {known: other for known, other in self._requests.items() if now <= other.lapses_at}
-        if len(self._requests) >= MAX_DELAYED and not (meaning.trips and self._has_room_for_trip(device, meaning)):
+        running = sum(other.result is None for other in self._requests.values())
+        is_full = running >= MAX_DELAYED or len(self._requests) >= _MOST_KEPT
+        if is_full and not (meaning.trips and self._has_room_for_trip(device, meaning)):
             answer(Result(Response.BUSY))
             return
         for (name, *_), other in self._requests.items():
             if name == device.name and not meaning.trips and not other.meaning.values.keys().isdisjoint(meaning.values):
                 other.is_overtaken = True
-        request = self._requests[key] = _Request(meaning, now, answer)
-        self._tasks.spawn(self._carry_out(device, key, request, sequence, only_trips))
+        request = self._requests[key] = _Request(meaning, now, answer, sequences=_numbers(sequence))
+        task = self._tasks.spawn(self._carry_out(device, key, request, only_trips))
+        if meaning.is_read:
+            self._reads.add(task)
+            task.add_done_callback(self._reads.discard)
         self._loop.call_later(AT_ONCE, _answer_first, request, Result(Response.DELAYED_INITIATED))
 
     def _has_room_for_trip(self, device: Device, meaning: Meaning) -> bool:
@@ -137,9 +149,7 @@ class DelayedResponses:
             if not other.is_overtaken
         )
 
-    async def _carry_out(
-        self, device: Device, key: _Key, request: _Request, sequence: int | None, only_trips: bool
-    ) -> None:
+    async def _carry_out(self, device: Device, key: _Key, request: _Request, only_trips: bool) -> None:
         batch = Batch(lambda: self.is_closed or self._loop.time() - request.asked_at > PATIENCE)
         caller, meaning = Caller(FACE, self.caller.user, self.caller.role, batch), request.meaning
         name, address, command, data = key
@@ -154,19 +164,31 @@ class DelayedResponses:
         request.result, request.lapses_at = result_of(outcome), -math.inf if is_given_up else self._loop.time() + life
         request.state = _state(self._gateway.addressee(name) or device, meaning)
         if request.first_answer:
-            self._hand_over(key, request, sequence)
+            self._hand_over(key, request)
             _answer_first(request, request.result)
 
-    def _hand_over(self, key: _Key, request: _Request, sequence: int | None) -> None:
+    def _hand_over(self, key: _Key, request: _Request) -> None:
         if self._requests.get(key) is request:
             del self._requests[key]
-            request.fetched_by, request.lapses_at = sequence, self._loop.time() + _SECOND_COPY
-        # A read or a trip is simply made again, and so is what was not begun.
-        is_harmless = request.meaning.is_read or request.meaning.trips or request.result == Result(Response.BUSY)
-        if sequence is not None and not is_harmless:
+        request.lapses_at = self._loop.time() + _SECOND_COPY
+        # A host may use one number for all. Unless it is seen not to, the same trip again is a new one.
+        is_told_apart = len(request.sequences) > bool(request.meaning.trips)
+        if is_told_apart and not request.meaning.is_read and request.result != Result(Response.BUSY):
             self._fetched[key] = request
             if len(self._fetched) > MAX_DELAYED:
                 del self._fetched[next(iter(self._fetched))]
+
+
+def _numbers(sequence: int | None) -> set[int]:
+    return set() if sequence is None else {sequence}
+
+
+def _vouched_for(request: _Request, device: Device, now: float) -> Result:
+    """What looks like a repeat may be a new request, and an old success would then be a lie. It must not act twice."""
+    assert request.result
+    is_outdated = request.is_overtaken or request.state != _state(device, request.meaning)
+    is_in_doubt = is_outdated and (request.meaning.values or now - request.asked_at > PATIENCE)
+    return Result(Response.DELAYED_DEAD) if is_in_doubt and not request.result.code else request.result
 
 
 def _answer_first(request: _Request, result: Result) -> None:

@@ -74,7 +74,8 @@ class Directory:
         if request.command != READ_SUBDEVICE or not 0 < index <= len(listed):
             return None
         device = listed[index - 1].device
-        return device if device.online and _value(device, naming(device)[0]) is None else None
+        can_be_asked = device.online and not device.loop.settings.listen_only
+        return device if can_be_asked and _value(device, naming(device)[0]) is None else None
 
     def has_channel(self, channel: int) -> bool:
         return channel < len(self._gateway.loop_names)

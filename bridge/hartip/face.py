@@ -55,6 +55,15 @@ class HartIpFace(asyncio.DatagramProtocol):
         self._gateway.reply_listeners.append(self._server.take_reply)
         log.info("HART-IP: listening on %s, TCP and UDP, with the role %s", self._door.where, self._settings.role)
 
+    def adopt(self, settings: HartIpSettings) -> bool:
+        """Keeps the sessions, since a host on UDP could not be told that its own has ended."""
+        if not self._door.adopt(settings):
+            return False
+        self._server.adopt(settings)
+        for peer in [peer for peer in self._server.sessions if not self._door.admits(peer.host)]:
+            self._server.end(peer)
+        return True
+
     async def run(self) -> None:
         while True:
             await asyncio.sleep(0.25)

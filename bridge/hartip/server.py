@@ -58,6 +58,12 @@ class Server(SessionServer):
         """That of the datagram in hand."""
         self._naming: WeakKeyDictionary[Device, float] = WeakKeyDictionary()
 
+    def adopt(self, settings: HartIpSettings) -> None:
+        self._settings, self.max_sessions = settings, settings.max_sessions
+        for session in self._sessions.values():
+            session.delayed.caller = replace(session.delayed.caller, role=settings.role)
+            session.allowance = settings.allowance()
+
     def take_reply(self, device: Device, frame: Frame) -> None:
         """One that the bridge has got or overheard."""
         self._cache.take(device, frame)
@@ -77,7 +83,7 @@ class Server(SessionServer):
 
     def end(self, peer: Peer) -> None:
         if session := self._sessions.pop(peer, None):
-            session.delayed.is_closed = True
+            session.delayed.close()
         super().end(peer)
 
     def respond(self, peer: Peer, request: Frame, answer: Answer) -> None:
@@ -141,13 +147,13 @@ class Server(SessionServer):
         # TCP slows a client down by itself. A trip is never turned away for the traffic around it.
         if peer.is_datagram and not session.allowance.take(self._now()) and not meaning.trips:
             finish(Result(Response.BUSY))
+        elif meaning.is_read and not device.online:
+            finish(Result(Response.DELAYED_DEAD))
         elif result := session.delayed.follow_up(device, command, data, self._sequence):
             finish(result)
         elif meaning.is_read and (kept := self._cache.answer(device, command, data)) is not None:
             self.from_cache += 1
             finish(Result(Response.SUCCESS, kept))
-        elif meaning.is_read and not device.online:
-            finish(Result(Response.DELAYED_DEAD))
         elif meaning.is_read or self._may_write(peer.host):
             session.delayed.begin(device, command, data, meaning, finish, self._sequence)
         elif meaning.trips and meaning.role and self._settings.role.allows(meaning.role):

@@ -48,6 +48,10 @@ class ModbusFace:
         await self._door.open()
         log.info("Modbus TCP: listening on %s", self._door.where)
 
+    def adopt(self, settings: ModbusSettings) -> bool:
+        self._settings = settings
+        return self._door.adopt(settings)
+
     async def run(self) -> None:
         await asyncio.Event().wait()
 

@@ -1,11 +1,14 @@
 """`send`, the register map, and a scan through another bridge."""
 
 import csv
+import socket
 
 import pytest
 
+from tests.hartip.host import INITIATE, closed, message, opened, request
 from tests.support.cabinet import device
 from tests.support.mosquitto import free_port
+from tests.support.virtual import until
 
 
 @pytest.mark.parametrize("is_served", [False, True])
@@ -66,3 +69,31 @@ def test_scan_finds_a_device_through_another_bridge_and_read_uses_what_it_wrote(
         assert cabinet.run("scan", f"{scheme}://127.0.0.1:{port}", "-o", "second.toml", "--force").status == 0
         [reading] = cabinet.run("read", "second.toml", "XV-7", "variables/position", "--json").json
         assert (reading["value"], reading["quality"]) == (82.1, "Good")
+
+
+def test_a_reload_changes_the_role_and_the_allow_list_of_a_session_that_goes_on(cabinet):
+    port = free_port()
+    simulated = cabinet.configure(keys=f'writable = true\n[hart_ip]\nlisten = "127.0.0.1:{port}"')
+    service = cabinet.serve()
+
+    def reload(line):
+        before = service.config
+        cabinet.config.write_text(f"{cabinet.config.read_text()}{line}\n")
+        cabinet.do(service.reload)
+        cabinet.wait(until(lambda: service.config is not before))
+
+    with socket.socket(type=socket.SOCK_DGRAM) as host:
+        host.settimeout(20)
+        host.connect(("127.0.0.1", port))
+
+        def code_of(sequence):
+            host.send(message(3, sequence, closed(request(simulated.long_address, 200))))
+            return opened(host.recv(300)[8:-1]).code
+
+        host.send(message(0, 0, INITIATE))
+        host.recv(300)
+        assert code_of(1) in (16, 33)
+        reload('role = "service"')
+        assert 64 in map(code_of, range(2, 60_000))
+        reload('allow = ["127.0.0.2"]')
+        assert service.faces["hart_ip"].metrics()["sessions"] == 0

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import itertools
+import struct
 
 import pytest
 
@@ -126,27 +127,40 @@ async def test_a_datagram_that_comes_twice_acts_once(tmp_path):
         host = await desk.host(is_datagram=True)
         assert (await host.patiently(plant.device.long_address, *UNKNOWN)).code == 64
         (asked, _), (answered, _) = host.traffic[-2:]
-        for _ in range(2):
-            host.send(asked)
+        for copy in (asked, host.traffic[-4][0]):
+            host.send(copy)
             await asyncio.sleep(4)
-            assert (host.traffic[-1][0], len(plant.line.requests(200))) == (answered, 1)
+            assert (host.traffic[-1][0][6:], len(plant.line.requests(200))) == (answered[6:], 1)
         await asyncio.sleep(10)
         host.send(asked)
         await until(lambda: len(plant.line.requests(200)) == 2)
 
 
 @virtual_time
-async def test_the_same_datagram_is_a_new_trip_and_gets_no_old_reading(tmp_path):
+async def test_a_copy_of_a_trips_datagram_is_no_new_trip_unless_the_host_has_one_number_for_all(tmp_path):
     async with bench(tmp_path) as plant, serving(plant.gateway, role="operator") as desk:
         host, address = await desk.host(is_datagram=True), plant.device.long_address
         await host.patiently(address, 129, word_request(ESD))
         trip = host.traffic[-2][0]
         assert (await plant.write(f"{WORD}/esd", False)).status.is_good
         host.send(trip)
-        await until(lambda: plant.device.esd, 3)
+        assert opened(host.traffic[-1][0][8:-1]).code == 35
+        await asyncio.sleep(12)
+        assert not plant.device.esd
+        for _ in range(2):
+            host.send(trip)
+            await until(lambda: (host.send(trip), opened(host.traffic[-1][0][8:-1]).code == 0)[1])
+            assert plant.device.esd
+            assert (await plant.write(f"{WORD}/esd", False)).status.is_good
+
+
+@virtual_time
+async def test_a_copy_of_a_datagram_gets_no_old_reading(tmp_path):
+    async with bench(tmp_path) as plant, serving(plant.gateway) as desk:
+        host, address = await desk.host(is_datagram=True), plant.device.long_address
         assert (await host.patiently(address, 1)).code == 0
         plant.device.silent = True
-        await plant.write(f"{WORD}/esd", False)
+        await plant.write(f"{WORD}/esd", True)
         await until(lambda: not plant["link/online"].value)
         host.send(host.traffic[-2][0])
         assert opened(host.traffic[-1][0][8:-1]).code == 35
@@ -347,3 +361,20 @@ async def test_a_flood_of_trips_neither_fills_the_trail_nor_keeps_a_neighbours_t
         assert (await host.once(second.long_address, 129, word_request(ESD))).code == 33
         await until(lambda: first.esd and second.esd, 5)
         assert len(await trail(tmp_path)) < 800
+
+
+@virtual_time
+async def test_a_host_that_never_fetches_a_result_has_its_newest_setpoint_written(tmp_path):
+    async with bench(tmp_path) as plant, serving(plant.gateway, role="operator") as desk:
+        host = await desk.host()
+        for value in range(100):
+            assert (await host.once(plant.device.long_address, 129, struct.pack(">Bf", 3, value))).code == 33
+            await asyncio.sleep(0.5)
+        await until(lambda: plant.device["variables/position_request"] == 99, 10)
+
+
+@virtual_time
+async def test_the_reply_to_a_stop_with_a_stroke_has_the_word_that_the_device_has(tmp_path):
+    async with bench(tmp_path) as plant, serving(plant.gateway, role="operator") as desk:
+        reply = await (await desk.host()).patiently(plant.device.long_address, 129, word_request(STOP | OPEN))
+        assert (reply.code, reply.data, set(words(plant))) == (8, word_request(STOP), {STOP})

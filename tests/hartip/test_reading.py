@@ -60,6 +60,23 @@ async def test_it_reads_a_crowded_loop_that_has_just_started_and_leaves_no_readi
 
 
 @virtual_time
+async def test_hosts_that_list_a_loop_keep_no_write_waiting(tmp_path):
+    async with controlled(tmp_path, 8, settle=0) as (plant, dcs), serving(plant.gateway) as desk:
+
+        async def look_at(device):
+            host = await desk.host()
+            for command in (1, 3, 12, 13, 20):
+                await host.patiently(device.long_address, command)
+
+        looking = asyncio.gather(*map(look_at, plant.devices.values()))
+        await asyncio.sleep(1)
+        asked = dcs.now()
+        assert (await plant.write("variables/dead_band", 3)).status.is_good
+        assert dcs.writes["XV-0"][0][0] - asked < 8
+        await looking
+
+
+@virtual_time
 async def test_a_wrong_tag_gets_no_answer_and_costs_the_device_nothing(tmp_path):
     async with bench(tmp_path, include=["identity"]) as plant, serving(plant.gateway) as desk:
         host, tag = await desk.host(), (await plant.good("identity/long_tag")).encode().ljust(32, b"\0")

@@ -223,8 +223,8 @@ class Scheduler:
             return queued
         command = queued if queued and queued.priority is Priority.COMMAND else None
         if not (command and command.rank[0] == PRESSING[0]):
-            if command and self._last is not Priority.COMMAND and (due := [job for job in ready if job.alternates]):
-                return self._rescue(now, _AGEING, within=2 * self.pace.cost(_FULL_REQUEST)) or due[0]
+            if command and self._last is not Priority.COMMAND and (impatient := _impatient(ready)):
+                return self._rescue(now, _AGEING, within=2 * self.pace.cost(_FULL_REQUEST)) or impatient
             part = _LAST_MOMENT if command and self._is_free(command) and not command.is_for_host else _AGEING
             if (
                 first := self._rescue(now, _LAST_MOMENT)
@@ -322,6 +322,13 @@ class Scheduler:
 
 def _answers(device: Device, now: float) -> bool:
     return device.life.is_verified and not device.life.silences and device.holds.rest_until <= now
+
+
+def _impatient(ready: list[Job]) -> Job | None:
+    """A read that alternates with the polls, unless a command of our own has waited longer."""
+    rivals = (job for job in ready if job.priority is Priority.COMMAND and (job.alternates or not job.is_for_host))
+    first = min(rivals, key=_precedence, default=None)
+    return first if first and first.alternates else None
 
 
 def _precedence(job: Job) -> tuple[int, bool, Rank]:

@@ -43,6 +43,7 @@ class RawCommands:
         """`write` is that of the faces, which takes note of heartbeats."""
         self._gate, self._write_point = gate, write
         self._shares: WeakKeyDictionary[HomeLoop, tuple[asyncio.Lock, TimeShare]] = WeakKeyDictionary()
+        self._introducing: WeakKeyDictionary[HomeLoop, asyncio.Lock] = WeakKeyDictionary()
         self._introduced: WeakKeyDictionary[Device, dict[int, float]] = WeakKeyDictionary()
 
     async def send(
@@ -91,7 +92,9 @@ class RawCommands:
         try:
             command.check()
             if self._is_introduction(device, number):
-                reply = await ask(alternates=True)
+                async with self._introducing.setdefault(device.loop, asyncio.Lock()):
+                    command.since = device.loop.now()
+                    reply = await ask(alternates=True)
             else:
                 reply = await self._in_its_share(command, caller, ask)
             accepted(reply)
@@ -151,16 +154,17 @@ class RawCommands:
         failed += [Outcome(Status.BadTooManyOperations, "there are too many commands")] * only_trips
         done = [bit.path for bit, outcome in zip(meaning.trips, outcomes, strict=False) if outcome.status.is_good]
         assert word and word.codec and word.write
-        if not (failed and done):
-            return _answered(device, (failed or outcomes)[0], word.write.command, data)
+        if not done:
+            return _answered(device, failed[0], word.write.command, data)
         # An error code would say that nothing has happened.
         device = self._gate.addressee(name) or device
         has = device.points.reading(word).value if word.readable else device.memory.words.get(word.path)
         if has == meaning.values[word]:
             return _answered(device, outcomes[0], word.write.command, data)
+        rest = (failed or outcomes)[0]
         held = data.replace(word.codec.encode(meaning.values[word]), word.codec.encode(has or 0))
-        message = f"{name}: {' and '.join(done)} is set, but not the rest of the word. {failed[0].message}"
-        return Outcome(failed[0].status, message, _reply(NOT_ALL_OF_IT, _status_of(device), held))
+        message = f"{name}: {' and '.join(done)} is set, but not the rest of the word. {rest.message}".strip()
+        return Outcome(rest.status, message, _reply(NOT_ALL_OF_IT, _status_of(device), held))
 
     async def _send_once(
         self, device: Device, meaning: Meaning, number: int, data: bytes, caller: Caller, expires: float | None
