@@ -41,9 +41,9 @@ def test_send_reads_freely_and_passes_the_rest_through_the_gate(cabinet, is_serv
 
 def test_send_leaves_a_device_that_is_not_writable_alone(cabinet):
     simulated = cabinet.configure(keys="")
-    refused = cabinet.on_device("send", 200, "--yes")
+    refused = cabinet.on_device("send", 200, "01AB", "--yes")
     assert (refused.status, simulated.received(200)) == (1, [])
-    assert "writable = true" in refused.err
+    assert "writable = true" in refused.err and [record["new"] for record in cabinet.trail()] == ["01ab"]
 
 
 def test_tags_exports_the_register_map(cabinet):

@@ -130,9 +130,9 @@ class Gate:
         """A write that finishes what an earlier one has begun. A loop that is closing still takes it."""
         return await self._submit(device, order, caller, new_record(caller, device.name, what), None, None, True)
 
-    def refuse(self, name: str, path: str, caller: Caller, status: Status, message: str) -> Outcome:
+    def refuse(self, name: str, path: str, caller: Caller, status: Status, message: str, new: object = None) -> Outcome:
         """Audits an outcome, as a rule a refusal, that was settled before the gate."""
-        self._attempts.note(replace(new_record(caller, name, path), status=status, message=message[:500]))
+        self._attempts.note(replace(new_record(caller, name, path), new=new, status=status, message=message[:500]))
         return Outcome(status, message)
 
     def addressee(self, name: str) -> Device | None:

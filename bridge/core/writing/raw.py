@@ -69,7 +69,8 @@ class RawCommands:
                 raise Refusal(Status.BadNodeIdUnknown, "there is no device of this name")
             _check(device, PASSWORD_READ if reads_secret(_kin(device), number, data) else meaning, number, data, caller)
         except Refusal as refusal:
-            return self._gate.refuse(name, path, caller, refusal.status, f"{name}: {path} refused: {refusal}")
+            new = _audited(device, meaning, number, data) if device and meaning.role else None
+            return self._gate.refuse(name, path, caller, refusal.status, f"{name}: {path} refused: {refusal}", new)
         if meaning.is_read:
             return await self._read(device, number, data, caller)
         if not (meaning.values or (meaning.action and len(meaning.action.steps) == 1)):
@@ -180,7 +181,7 @@ class RawCommands:
 
         # Nobody knows what the bytes do, so a trip withdraws it.
         order = Order(work, meaning.role or Role.SERVICE, intent=Intent(Kind.MOVEMENT))
-        audited = data.hex() if shown is None else f"{data[:shown].hex()} {SECRET}"
+        audited = _audited(device, meaning, number, data)
         outcome = await self._gate.order(device, f"{COMMANDS}{number}", audited, caller, lambda: order, expires)
         return Outcome(outcome.status, outcome.message, _shown(replies[-1], shown) if replies else None)
 
@@ -206,6 +207,14 @@ def _kin(device: Device) -> list[Profile]:
     """The profiles of its type. It keeps their passwords though it is served as generic, or is another revision."""
     start = (device.long_address or b"")[:2]
     return [profile for profile in device.loop.library.profiles.values() if profile.address_start == start]
+
+
+def _audited(device: Device, meaning: Meaning, number: int, data: bytes) -> object:
+    shown = bytes_before_secret(_kin(device), number, data)
+    if len(meaning.values) == 1:
+        [(point, value)] = meaning.values.items()
+        return SECRET if point.secret else plain(value)
+    return data[:MAX_DATA].hex() if shown is None else f"{data[:shown].hex()} {SECRET}"
 
 
 def _answered(device: Device, outcome: Outcome, number: int, data: bytes) -> Outcome:
